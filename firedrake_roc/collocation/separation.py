@@ -1,0 +1,145 @@
+"""Find the affine structure of a UFL expression: sums of theta(mu) times parameter-free parts."""
+
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from functools import singledispatchmethod
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.dag_traverser import DAGTraverser
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from firedrake_roc.problem import is_uniform
+
+
+class Kind(IntEnum):
+    """How a part depends on the solution."""
+
+    SOURCE = 0  # not at all
+    LINEAR = 1
+    GENERAL = 2  # nonlinearly, or the parameters cannot be taken out
+
+
+ONE = ufl.as_ufl(1.0)
+Parts = dict[tuple[Any, Kind], Any]  # (theta, kind) -> expression
+
+# Each part costs a kernel and a matrix, so a product of long sums stays whole.
+_MOST_PARTS = 32
+
+
+def lowered(expression: Any) -> Any:
+    """Return an expression or form in index notation, with derivatives on its terminals."""
+    return remove_complex_nodes(expand_derivatives(expression))
+
+
+def _collect(parts: Iterable[tuple[Any, Kind, Any]]) -> Parts:
+    collected: Parts = {}
+    for theta, kind, part in parts:
+        if kind == Kind.GENERAL and theta != ONE:
+            theta, part = ONE, _times(theta, part)
+        if not isinstance(part, classes.Zero):
+            key = theta, kind
+            collected[key] = classes.Sum(collected[key], part) if key in collected else part
+    return collected
+
+
+def _times(a: Any, b: Any) -> Any:
+    """Multiply without summing over repeated indices, as ``*`` would."""
+    return a * b if b.ufl_shape else classes.Product(a, b)
+
+
+class Separator(DAGTraverser):
+    """Split lowered expressions into parts, keyed by their weight theta(mu) and their kind.
+
+    The expression equals the sum of each theta times its part. Only a general part holds
+    parameters, and its theta is 1.
+    """
+
+    def __init__(self, u: Any, is_parameter: Callable[[Any], bool]) -> None:
+        super().__init__(compress=False)
+        self._u, self._is_parameter = u, is_parameter
+
+    @singledispatchmethod
+    def process(self, o: Any) -> Parts:
+        """Return the parts of an expression."""
+        return self._leaf(o) or {(ONE, Kind.GENERAL): o}
+
+    def _leaf(self, o: Any) -> Parts | None:
+        """Return the parts of what needs no splitting, or None."""
+        terminals = list(traverse_unique_terminals(o))
+        if any(t is self._u for t in terminals):
+            return {(ONE, Kind.LINEAR): o} if o is self._u else None
+        if not any(map(self._is_parameter, terminals)):
+            return {(ONE, Kind.SOURCE): o}
+        literals = (classes.ConstantValue, classes.MultiIndex, classes.Label)
+        if o.ufl_free_indices or not all(is_uniform(t) or isinstance(t, literals) for t in terminals):
+            return None
+        if not o.ufl_shape:
+            return {(o, Kind.SOURCE): ONE}
+        units = np.eye(np.prod(o.ufl_shape)).reshape(-1, *o.ufl_shape)
+        return _collect(
+            (o[index], Kind.SOURCE, ufl.as_tensor(unit.tolist()))
+            for index, unit in zip(np.ndindex(o.ufl_shape), units)
+            if not isinstance(o[index], classes.Zero)
+        )
+
+    def _items(self, o: Any) -> list[tuple[Any, Kind, Any]]:
+        return [(theta, kind, part) for (theta, kind), part in self(o).items()]
+
+    @process.register(classes.Sum)
+    def _sum(self, o: Any) -> Parts:
+        return self._leaf(o) or _collect(i for a in o.ufl_operands for i in self._items(a))
+
+    @process.register(classes.Product)
+    def _product(self, o: Any) -> Parts:
+        if leaf := self._leaf(o):
+            return leaf
+        left, right = map(self._items, o.ufl_operands)
+        if len(left) * len(right) > _MOST_PARTS:
+            return {(ONE, Kind.GENERAL): o}
+        return _collect(
+            (s * t, Kind(min(j + k, Kind.GENERAL)), _times(a, b))
+            for s, j, a in left
+            for t, k, b in right
+        )
+
+    @process.register(classes.Division)
+    def _division(self, o: Any) -> Parts:
+        if leaf := self._leaf(o):
+            return leaf
+        above, below = map(self._items, o.ufl_operands)
+        if [kind for _, kind, _ in below] != [Kind.SOURCE]:
+            return {(ONE, Kind.GENERAL): o}
+        ((t, _, b),) = below
+        return _collect((s / t, kind, classes.Division(a, b)) for s, kind, a in above)
+
+    @process.register(classes.Indexed)
+    @process.register(classes.IndexSum)
+    @process.register(classes.ComponentTensor)
+    @process.register(classes.Restricted)
+    @process.register(classes.Grad)
+    def _linear_operator(self, o: Any) -> Parts:
+        operand, *indices = o.ufl_operands
+        return self._leaf(o) or _collect(
+            (theta, kind, o._ufl_expr_reconstruct_(part, *indices))
+            for theta, kind, part in self._items(operand)
+        )
+
+    @process.register(classes.Variable)
+    def _variable(self, o: Any) -> Parts:
+        return self(o.ufl_operands[0])
+
+    @process.register(classes.ListTensor)
+    def _list_tensor(self, o: Any) -> Parts:
+        if leaf := self._leaf(o):
+            return leaf
+        entries = [self(entry) for entry in o.ufl_operands]
+        zero = classes.Zero(o.ufl_shape[1:], o.ufl_free_indices, o.ufl_index_dimensions)
+        keys = dict.fromkeys(key for entry in entries for key in entry)
+        return _collect(
+            (*key, classes.ListTensor(*(entry.get(key, zero) for entry in entries))) for key in keys
+        )

@@ -1,0 +1,74 @@
+"""One vector for all the numbers that kernels share: parameters and other constants."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from firedrake_roc.collocation.separation import ONE
+from firedrake_roc.problem import ParametrizedProblem, is_uniform
+
+
+def shaped(entries: list, shape: tuple[int, ...]) -> Any:
+    """Return scalar expressions as one expression of the given shape."""
+    if not shape:
+        return ufl.as_ufl(entries[0])
+    step = len(entries) // shape[0]
+    return ufl.as_tensor([shaped(entries[i * step :][:step], shape[1:]) for i in range(shape[0])])
+
+
+def value_size(item: Any) -> int:
+    """Return the number of components of an expression."""
+    return int(np.prod(item.ufl_shape))
+
+
+def unpack(items: list, entry: Callable[[int], Any]) -> dict:
+    """Map terminals to consecutive entries of a flat vector."""
+    mapping, start = {}, 0
+    for item in items:
+        mapping[item] = shaped([entry(start + i) for i in range(value_size(item))], item.ufl_shape)
+        start += value_size(item)
+    return mapping
+
+
+class Symbols:
+    """The vector (parameters, a direction in parameter space, other constants), and the thetas."""
+
+    def __init__(self, problem: ParametrizedProblem) -> None:
+        self._parameters = problem.coefficients
+        self._p = problem.space.dimension
+        self._fixed = [c for c in problem.data if is_uniform(c) and not problem.is_parameter(c)]
+        self.constants = np.concatenate([[], *(c.dat.data_ro.ravel() for c in self._fixed)])
+        self.vector = fd.Constant(np.zeros(2 * self._p + len(self.constants)))
+        self.thetas = {ONE: 0}
+        self._distance = fd.Function(fd.FunctionSpace(problem.mesh, "R", 0))
+
+    def theta(self, expression: Any) -> int:
+        """Return the number of a weight theta(mu), which is registered if it is new."""
+        return self.thetas.setdefault(expression, len(self.thetas))
+
+    def values(self, mu: np.ndarray) -> np.ndarray:
+        """Return the vector's values at a parameter."""
+        return np.concatenate([mu, np.zeros(self._p), self.constants])
+
+    def substitute(self, expression: Any) -> Any:
+        """Rewrite an expression or a form in terms of the vector."""
+        mapping = unpack(self._parameters, lambda i: self.vector[i])
+        mapping |= unpack(self._fixed, lambda i: self.vector[2 * self._p + i])
+        return ufl.replace(expression, mapping)
+
+    def derivative(self, expression: Any, vector: Any, direction: Callable[[int], Any]) -> Any:
+        """Differentiate with respect to a vector Constant, along ``direction(i)``."""
+        t = self._distance
+        moved = ufl.as_vector([vector[i] + t * direction(i) for i in range(len(vector))])
+        slope = ufl.derivative(ufl.replace(expression, {vector: moved}), t, ufl.as_ufl(1))
+        return ufl.replace(expand_derivatives(slope), {t: ufl.zero()})
+
+    def tangent(self, expression: Any) -> Any:
+        """Differentiate a substituted expression along the direction in parameter space."""
+        return self.derivative(
+            expression, self.vector, lambda i: self.vector[self._p + i] if i < self._p else 0
+        )

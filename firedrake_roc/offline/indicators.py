@@ -1,0 +1,31 @@
+"""The greedy indicators. Each scores the given training points, and the largest score wins."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from firedrake_roc.offline.workspace import Workspace
+
+Indicator = Callable[[Workspace, np.ndarray], np.ndarray]
+
+
+def l1(work: Workspace, indices: np.ndarray) -> np.ndarray:
+    """Return the L1 norm of the coefficients in the basis of snapshots, where each scores 1."""
+    coefficients = work.state.sweep.coefficients[indices].T
+    weights = solve_triangular(work.state.coordinates.T, coefficients, check_finite=False)
+    return np.abs(weights).sum(axis=0)
+
+
+def r2(work: Workspace, indices: np.ndarray) -> np.ndarray:
+    """Return the largest weighted residual at the collocation points."""
+    return work.state.sweep.r2[indices]
+
+
+def residual(work: Workspace, indices: np.ndarray) -> np.ndarray:
+    """Return the Euclidean norm of the weighted residual on the whole mesh."""
+    state = work.state
+    return work.full_residuals(state.training_set[indices], state.sweep.coefficients[indices])
+
+
+INDICATORS: dict[str, Indicator] = {"l1": l1, "r2": r2, "residual": residual}

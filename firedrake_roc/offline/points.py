@@ -1,0 +1,93 @@
+"""The choice of collocation points: lines 6 to 8 of Algorithm 1."""
+
+import numpy as np
+
+from firedrake_roc.collocation.equations import Equations
+from firedrake_roc.offline.basis import VectorStore, interpolation_error
+from firedrake_roc.offline.state import State
+
+_NEGLIGIBLE = 1e-8
+
+
+class PointChooser:
+    """Finds the rows that a new snapshot brings, and keeps the residuals that gave earlier ones."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._dofs = equations, equations.dofs
+        self._residuals = VectorStore(self._dofs.size)
+        fields = range(len(self._dofs.fields))
+        constraint = np.array([equations.is_constraint(f) for f in fields])
+        constraint &= not constraint.all()
+        # A point is wasted on a row that every combination of snapshots satisfies.
+        self._for_solution = self._mask(~constraint)
+        self._for_residual = self._mask(~constraint | [equations.has_source(f) for f in fields])
+
+    def _mask(self, fields: np.ndarray) -> np.ndarray:
+        mask = self._dofs.spread(fields)
+        mask[self._equations.dirichlet.indices] = True
+        return mask
+
+    def _best(self, choices: list[np.ndarray], taken: list[int]) -> int | None:
+        """Return the free row with the largest score in the first choice that has any."""
+        _, local = self._dofs.owned(taken)
+        for scores in choices:
+            scores[local] = 0
+            if (row := self._dofs.argmax(scores)) is not None:
+                return row
+        return None
+
+    def _relative(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the residual on the useful rows, scaled to a weighted maximum of 1."""
+        residual = np.nan_to_num(residual, nan=0, posinf=0, neginf=0) * self._for_residual
+        return residual / (self._dofs.maxima(weights * residual).max() or 1)
+
+    def eliminate(
+        self, rows: list[int], residual: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Return and keep the part of a residual that the earlier residual points do not see."""
+        earlier = self._residuals.array[: len(rows)]
+        residual = self._relative(residual, weights)
+        unseen = interpolation_error(self._dofs, earlier, rows, residual, weights)
+        peak = self._dofs.maxima(weights * unseen).max()
+        self._residuals.put(len(rows), unseen / peak if peak > _NEGLIGIBLE else 0 * unseen)
+        return self._residuals.array[len(rows)]
+
+    def choose(
+        self,
+        state: State,
+        basis: np.ndarray,
+        scales: np.ndarray,
+        residual: np.ndarray,
+        weights: np.ndarray,
+        over_collocate: bool,
+    ) -> list[int]:
+        """Return the solution point, and after the first step the residual point.
+
+        Parameters
+        ----------
+        state
+            The state before the step.
+        basis
+            The basis, with the new vector last.
+        scales, weights
+            Those of the fields, and of all rows.
+        residual
+            That of the reduced solution at the new parameter.
+        over_collocate
+            Whether to add the residual point.
+        """
+        dofs, taken = self._dofs, list(state.rows)
+        response = weights * np.abs(self._relative(residual, weights))
+        alive = self._for_solution & (response > _NEGLIGIBLE)
+        alive[self._equations.dirichlet.indices] = True
+
+        units = dofs.spread(1 / scales)
+        known = state.point_set(from_residual=False)
+        novelty = units * np.abs(interpolation_error(dofs, basis[:-1], known, basis[-1], units))
+        novelty[novelty < _NEGLIGIBLE * dofs.maxima(novelty).max()] = 0
+        rows = [self._best([novelty * alive, response, novelty], taken)]
+        if over_collocate and state.size and rows[0] is not None:
+            unseen = self.eliminate(state.point_set(from_residual=True), residual, weights)
+            spare = np.abs(basis[-1]) * units
+            rows.append(self._best([weights * np.abs(unseen), response, spare], [*taken, rows[0]]))
+        return [row for row in rows if row is not None]

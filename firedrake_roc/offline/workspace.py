@@ -1,0 +1,171 @@
+"""The basis under construction, and the reduced solves that training makes with it."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+from scipy.spatial import KDTree
+
+from firedrake_roc.collocation.equations import Equations
+from firedrake_roc.offline.basis import VectorStore
+from firedrake_roc.offline.geometry import covered_range, distance_to, spread_out
+from firedrake_roc.offline.points import PointChooser
+from firedrake_roc.offline.scaling import Scaling
+from firedrake_roc.offline.state import State, Status
+from firedrake_roc.online.data import Anchors, ModelData, System
+from firedrake_roc.online.engine import Engine, Sweep
+from firedrake_roc.truth import Snapshot
+
+# The search for the nearest anchor is linear, so this bounds its share of a solve.
+_MOST_ANCHORS = 1024
+
+
+class Workspace:
+    """A `State`, with the distributed vectors and the sampled system that go with it."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.dofs = equations, equations.dofs
+        self.space, self.comm = equations.problem.space, equations.problem.comm
+        self.state = State.empty(self.space.dimension, len(self.dofs.fields))
+        self.system = System(0, np.zeros((0, 0)))
+        self.vectors = VectorStore(self.dofs.size)
+        self.chooser = PointChooser(equations)
+        self.scaling: Scaling  # known from the first snapshot on
+
+    @property
+    def basis(self) -> np.ndarray:
+        """This rank's part of the basis, one vector a row."""
+        return self.vectors.array[: self.state.size]
+
+    @property
+    def scales(self) -> np.ndarray:
+        """What each field's errors are relative to."""
+        return self.scaling.field_scales(self.state.magnitudes)
+
+    def field(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the combination of the leading basis vectors."""
+        return coefficients @ self.vectors.array[: coefficients.shape[-1]]
+
+    def fill(self, function: fd.Function, coefficients: np.ndarray, mu: np.ndarray) -> None:
+        """Write a reduced solution into a Function, with exact Dirichlet values."""
+        boundary, values = self.equations.dirichlet.indices, self.equations.boundary_values(mu)
+        for view, where in zip(self.dofs.views(function), self.dofs.slices):
+            np.matmul(coefficients, self.vectors.array[: len(coefficients), where], out=view)
+            here = slice(*boundary.searchsorted([where.start, where.stop]))
+            view[boundary[here] - where.start] = values[here]
+
+    def errors(self, coefficients: np.ndarray, truth: np.ndarray) -> np.ndarray:
+        """Return the (count, fields) largest nodal errors of (count, n) reduced solutions."""
+        dofs, boundary = self.dofs, self.equations.dirichlet.indices
+        peaks = np.zeros((len(coefficients), len(dofs.fields)))
+        basis = self.vectors.array[: coefficients.shape[1]]
+        # In pieces that stay in cache, and take no memory to speak of.
+        for field, where in enumerate(dofs.slices):
+            for start in range(where.start, where.stop, 2048):
+                piece = slice(start, min(start + 2048, where.stop))
+                error = coefficients @ basis[:, piece]
+                error -= truth[piece]
+                # Reconstruction sets these exactly.
+                error[:, boundary[slice(*boundary.searchsorted([start, piece.stop]))] - start] = 0
+                np.maximum(peaks[:, field], np.abs(error, out=error).max(axis=1), out=peaks[:, field])
+        return dofs.largest(peaks)
+
+    def full_residuals(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return the norm of all weighted rows at each reduced solution, or inf for an overflow."""
+        weights, norms = self.scaling.row_weights(self.scales), []
+        with np.errstate(all="ignore"):
+            for start in range(0, len(points), 4):
+                fields = self.field(coefficients[start : start + 4])
+                for mu, vector in zip(points[start:], fields):
+                    norms.append(self.dofs.norm(weights * self.equations.residual(vector, mu)))
+        return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
+
+    def nearest_snapshot(self, mu: np.ndarray) -> Snapshot:
+        """Return the snapshot whose parameter is nearest."""
+        (index,) = self._nearest(self.state, mu[None])
+        vector = self.field(self.state.coordinates[index])
+        return Snapshot(self.state.snapshot_parameters[index], vector)
+
+    def _nearest(self, state: State, points: np.ndarray) -> np.ndarray:
+        tree = KDTree(self.space.to_unit(state.snapshot_parameters))
+        return tree.query(self.space.to_unit(points))[1]
+
+    def _data(self, state: State, system: System, anchors: Anchors) -> ModelData:
+        symbols, no_outputs = self.equations.symbols, System(0, np.zeros((0, state.size)))
+        unit = covered_range(self.space.to_unit(anchors.points))
+        bounds = self.space.from_unit(unit)
+        # Leave room for the round-off in a grid's last point.
+        bounds += 1e-12 * np.abs(bounds).max(axis=0) * np.array([[-1], [1]])
+        return ModelData(
+            self.space, bounds, symbols.constants, len(symbols.thetas), system, state.stages,
+            anchors, no_outputs,
+        )  # fmt: skip
+
+    def engine(self, state: State, system: System, size: int) -> Engine:
+        """Return a solver for sweeps with the first `size` basis vectors."""
+        anchors = Anchors(state.snapshot_parameters[:1], state.coordinates[:1], 0 * state.peaks[:1])
+        data = self._data(state, system, anchors).truncated(size)
+        # Far below the model's error is exact enough to compare parameters.
+        level = min((trial.errors.max() for trial in state.trials), default=1.0)
+        stage = replace(data.stages[-1], tolerance=float(np.clip(1e-4 * level, 1e-14, 1e-6)))
+        return Engine(replace(data, stages=(*data.stages[:-1], stage)), self.equations.kernels)
+
+    @fd.PETSc.Log.EventDecorator("ROCSweep")
+    def sweep(self, state: State, system: System, points: np.ndarray, guesses: np.ndarray) -> Sweep:
+        """Solve at all points, sharing them among the ranks. Guesses may be NaN."""
+        engine = self.engine(state, system, state.size)
+
+        def solve(which: np.ndarray, starts: np.ndarray) -> np.ndarray:
+            mine = which[self.comm.rank :: self.comm.size]
+            records = np.empty((len(which), engine.layout.sweep_width))
+            for rank, share in enumerate(self.comm.allgather(engine.sweep(points[mine], starts[mine]))):
+                records[rank :: self.comm.size] = share
+            return records
+
+        def misfit(records: np.ndarray) -> np.ndarray:
+            sweep = Sweep.from_records(engine.layout, records)
+            return np.where(sweep.converged, sweep.r2, np.inf)
+
+        snapshots = state.coordinates[self._nearest(state, points)]
+        records = solve(np.arange(len(points)), np.where(np.isfinite(guesses), guesses, snapshots))
+        # The worst may be caught in a local minimum that a smaller basis led them to.
+        before = misfit(records)
+        suspect = np.flatnonzero(before >= np.sort(before)[-1 - len(points) // 16])
+        again = solve(suspect, snapshots)
+        better = misfit(again) < 0.9 * before[suspect]
+        records[suspect[better]] = again[better]
+        return Sweep.from_records(engine.layout, records)
+
+    def solvable(self) -> np.ndarray:
+        """Return which training points are nearer to a solved point than to a failed one.
+
+        Beyond a fold every solve fails, and failing is slow, so the rest are not tried.
+        """
+        state = self.state
+        unit, failed = self.space.to_unit(state.training_set), state.status == Status.FAILED
+        if not failed.any():
+            return ~failed
+        solved = np.isin(state.status, (Status.CHOSEN, Status.REDUNDANT))
+        return distance_to(unit, unit[solved]) <= distance_to(unit, unit[failed])
+
+    def anchor_indices(self) -> np.ndarray:
+        """Return the training points whose reduced solutions can be relied on."""
+        state, solvable = self.state, self.solvable()
+        estimate = np.nan_to_num(state.sweep.estimate, nan=np.inf, posinf=np.inf)
+        like_the_rest = estimate < 3 * estimate[solvable].max()
+        good = state.sweep.converged & (state.status != Status.FAILED) & (solvable | like_the_rest)
+        return np.flatnonzero(good | (state.status == Status.CHOSEN))
+
+    def model_data(self) -> ModelData:
+        """Return the online model, without outputs. It needs no communication."""
+        state, good = self.state, self.anchor_indices()
+        points, coefficients = state.training_set, state.sweep.coefficients
+        everywhere = Anchors(points[good], coefficients[good], state.unseen[good])
+        data = self._data(state, self.system, everywhere)
+        if len(good) <= _MOST_ANCHORS:
+            return data
+        unit, chosen = self.space.to_unit(points), list(state.chosen)
+        kept = [*chosen, *good[spread_out(unit[good], unit[chosen], _MOST_ANCHORS - state.size)]]
+        floor = np.zeros((len(kept), state.unseen.shape[1]))
+        np.maximum.at(floor, KDTree(unit[kept]).query(unit[good])[1], state.unseen[good])
+        return replace(data, anchors=Anchors(points[kept], coefficients[kept], floor))

@@ -1,0 +1,1 @@
+"""The online model. Nothing here imports Firedrake, PETSc or MPI."""

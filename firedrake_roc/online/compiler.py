@@ -1,0 +1,133 @@
+"""Compile C once per machine, and load it."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+C_DIRECTORY = Path(__file__).parent / "c"
+VALUE, JACOBIAN, TANGENT = range(3)
+
+# Not -ffast-math: the solver relies on seeing NaN and infinity.
+_FLAGS = ("-std=gnu99", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
+_KERNEL_FLAGS = ("-fassociative-math", "-fno-signed-zeros", "-freciprocal-math")
+_POINTER = ctypes.c_void_p
+_KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_int, _POINTER, _POINTER, _POINTER, _POINTER)
+
+
+def cache_directory() -> Path:
+    """Return the folder of compiled libraries, or a temporary one if it is read-only."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "firedrake-roc-kernels"
+    directory = Path(os.environ.get("FIREDRAKE_ROC_CACHE") or default).expanduser()
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        pass
+    return directory if os.access(directory, os.W_OK) else Path(_private_directory().name)
+
+
+@functools.cache
+def _private_directory() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory(prefix="firedrake-roc-")
+
+
+@functools.cache
+def _processor() -> str:
+    """Identify the instruction set, since the nodes of a cluster may share one cache."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return platform.processor()
+
+
+def _compiler() -> list[str]:
+    chosen = os.environ.get("CC")
+    for command in [chosen] if chosen else ["cc", "gcc", "clang"]:
+        words = shlex.split(command)
+        if shutil.which(words[0]):
+            return words
+    missing = f"CC={chosen} was not found" if chosen else "none of cc, gcc and clang is on PATH"
+    raise RuntimeError(
+        f"The online solver needs a C compiler, but {missing}. Install gcc or clang, "
+        "or set the environment variable CC to one."
+    )
+
+
+def _load(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
+    identity = "\0".join([source, *flags, platform.machine(), _processor()])
+    directory = cache_directory()
+    library = directory / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
+    if library.exists():
+        try:
+            return ctypes.CDLL(str(library))
+        except OSError:
+            pass  # damaged: build it again
+    with tempfile.TemporaryDirectory(dir=directory) as scratch:
+        code, built = Path(scratch, "code.c"), Path(scratch, "code.so")
+        code.write_text(source)
+        command = [*_compiler(), *flags, str(code), "-o", str(built), "-lm"]
+        for native in (["-march=native"], []):
+            run = subprocess.run(command + native, capture_output=True, text=True)
+            if run.returncode == 0:
+                break
+        else:
+            raise RuntimeError(
+                f"The C compiler {command[0]!r} failed. Set CC to a working gcc or clang. "
+                f"It said:\n{run.stderr[-2000:]}"
+            )
+        # Atomic, so processes that race each see a whole library.
+        built.replace(library)
+    return ctypes.CDLL(str(library))
+
+
+def driver_source() -> str:
+    """Return the hand-written solver as one translation unit."""
+    names = ["dense.h", "model.h", "system.h", "solver.h", "gradient.h", "driver.c"]
+    lines = "\n".join((C_DIRECTORY / name).read_text() for name in names).splitlines(True)
+    return "".join(line for line in lines if not line.startswith('#include "'))
+
+
+@functools.cache
+def load_driver() -> ctypes.CDLL:
+    """Return the solver's library, which is the same for every form."""
+    driver = _load(driver_source(), _FLAGS)
+    driver.roc_solve.argtypes = [_POINTER, ctypes.c_int, _POINTER, _POINTER, ctypes.c_int]
+    driver.roc_inspect.argtypes = [_POINTER] * 6
+    return driver
+
+
+class Kernels:
+    """The compiled kernels of one problem.
+
+    Parameters
+    ----------
+    source
+        C that defines the table ``roc_kernels``, with three kernels for each term.
+    """
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self._library = _load(source, _FLAGS + _KERNEL_FLAGS)
+        self.address = ctypes.addressof(_POINTER.in_dll(self._library, "roc_kernels"))
+
+    def __reduce__(self) -> tuple:
+        return Kernels, (self.source,)
+
+    def values(
+        self, term: int, outputs: int, state: np.ndarray, fixed: np.ndarray, symbols: np.ndarray
+    ) -> np.ndarray:
+        """Evaluate a term on each entity, given one row of `state` and `fixed` for each."""
+        slot = self.address + (3 * term + VALUE) * ctypes.sizeof(_POINTER)
+        out = np.zeros((len(fixed), outputs))
+        arrays = [np.ascontiguousarray(a, dtype=float) for a in (out, state, fixed, symbols)]
+        _KERNEL.from_address(slot)(len(out), *(a.ctypes.data for a in arrays))
+        return out

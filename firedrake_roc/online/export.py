@@ -1,0 +1,66 @@
+"""Write a model as plain C, with a Python module that needs only NumPy."""
+
+import keyword
+import os
+import re
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from firedrake_roc.online.compiler import Kernels, driver_source
+from firedrake_roc.online.data import ModelData
+from firedrake_roc.online.engine import Engine
+
+_TEMPLATES = Path(__file__).parent / "templates"
+
+
+def _c_strings(names: tuple[str, ...]) -> str:
+    """Escape every byte but letters and digits, so that no name can end its literal."""
+
+    def escape(byte: int) -> str:
+        return chr(byte) if re.fullmatch(rb"\w", bytes([byte])) else f"\\{byte:03o}"
+
+    encoded = (name.encode(errors="backslashreplace") for name in names)
+    return "".join(f'"{"".join(map(escape, name))}", ' for name in encoded)
+
+
+def _c_numbers(values: np.ndarray) -> str:
+    words = [repr(v).replace("inf", "INFINITY").replace("nan", "NAN") for v in values.tolist()]
+    return ",\n".join(", ".join(words[i : i + 8]) for i in range(0, len(words), 8))
+
+
+def write_export(
+    data: ModelData, kernels: Kernels, engine: Engine, directory: str | os.PathLike, name: str
+) -> None:
+    """Write ``<name>.c``, ``<name>.h`` and ``<name>.py`` to `directory`."""
+    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or keyword.iskeyword(name) or name == "roc":
+        raise ValueError(
+            f"Cannot export under the name {name!r}. Use letters, digits and underscores, "
+            "starting with a letter, and neither 'roc' nor a Python keyword."
+        )
+    space, layout = data.space, engine.layout
+    values = {
+        "name": name,
+        "NAME": name.upper(),
+        "parameters": layout.parameters,
+        "size": layout.size,
+        "fields": layout.fields,
+        "outputs": len(layout.output_names),
+        "c_parameter_names": _c_strings(space.labels),
+        "c_output_names": _c_strings(layout.output_names),
+        "parameter_shapes": ascii(dict(zip(space.names, space.shapes))),
+        "output_names": ascii(layout.output_names),
+        "kernels": kernels.source,
+        "driver": driver_source(),
+        "ints": _c_numbers(engine.ints),
+        "reals": _c_numbers(engine.reals),
+    }
+    folder = Path(directory)
+    folder.mkdir(parents=True, exist_ok=True)
+    for suffix in ("c", "h", "py"):
+        text = Template((_TEMPLATES / f"model.{suffix}.in").read_text()).substitute(values)
+        # Every rank may export to the same place at once.
+        scratch = folder / f".{name}.{suffix}.{os.urandom(8).hex()}"
+        scratch.write_text(text)
+        scratch.replace(folder / f"{name}.{suffix}")
