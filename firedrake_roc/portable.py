@@ -75,7 +75,8 @@ class NodeFinder:
     """Finds saved nodes among this rank's."""
 
     def __init__(self, keys: np.ndarray) -> None:
-        self._tree = KDTree(keys)
+        # Balancing can overflow the stack where many points share a coordinate.
+        self._tree = KDTree(keys, balanced_tree=False)
 
     def __call__(self, saved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of the saved keys that are here, and of their nodes."""

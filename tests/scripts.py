@@ -31,13 +31,13 @@ class Script:
             start += values.size
 
     def truths(self, points):
-        """Solve with Firedrake alone, each time from the solution before."""
+        """Solve with Firedrake alone, each time from the present u."""
         options = {"solver_parameters": {"snes_rtol": 1e-12, "snes_stol": 1e-10}} | self.options
         solver = NonlinearVariationalSolver(self.problem(), **options)
         before, solutions = self.u.copy(deepcopy=True), []
         for mu in points:
             self.assign(mu)
-            self.u.zero()
+            self.u.assign(before)
             solver.solve()
             solutions.append(self.u.copy(deepcopy=True))
         self.u.assign(before)
@@ -79,6 +79,7 @@ def radiation(n=16):
     source = 20 * exp(-10 * ((x - 0.3) ** 2 + (y - 0.4) ** 2))
     F = k * inner(grad(u), grad(v)) * dx - source * v * dx + e * (u**4 - 0.5**4) * v * ds((1, 3))
     bcs = [DirichletBC(V, 1, 2)]
+    u.assign(1)
     return Script(F, u, bcs, {"k": Parameter(k, 0.2, 2), "e": Parameter(e, 0.1, 10, log=True)})
 
 

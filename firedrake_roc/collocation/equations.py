@@ -1,6 +1,7 @@
 """The problem's equations: in full, and sampled at chosen rows."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -151,6 +152,10 @@ class Equations:
             else:
                 self._rows[row] = self._free_row(row, field, component)
         return self._rows[row]
+
+    def are_constrained(self, rows: Sequence[int]) -> np.ndarray:
+        """Return which rows lie under a Dirichlet condition."""
+        return np.array([self._row(row).constrained for row in rows])
 
     @fd.PETSc.Log.EventDecorator("ROCSample")
     def sample(self, basis: np.ndarray, rows: list[int]) -> System:

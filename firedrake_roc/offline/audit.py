@@ -4,25 +4,25 @@ from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
-from firedrake_roc.offline.calibration import full_ratios
+from firedrake_roc.neighbours import nearest
+from firedrake_roc.offline.calibration import calibrated, coverage, error_ratio
 from firedrake_roc.offline.geometry import between, first_largest, spread_out
-from firedrake_roc.offline.state import Status
+from firedrake_roc.offline.state import State, Status
 from firedrake_roc.offline.workspace import Workspace
 
 # How many training points, and points between them, a look takes in.
-_QUICK, _THOROUGH = (16, 8), (512, 128)
+_QUICK, _THOROUGH = (12, 12), (512, 128)
 
 
 @dataclass(frozen=True)
 class Audit:
     """What the full residuals showed."""
 
-    error: float  # a safe estimate of the largest error
+    state: State  # with the estimate corrected
+    error: float  # an estimate of the largest error
     worst: int | None  # the open training point that most needs a snapshot
-    blind: bool  # whether the online estimate falls short at several points
-    unseen: np.ndarray  # for `State.unseen`
+    blind: bool  # whether the online estimate falls short anywhere
 
 
 def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
@@ -35,25 +35,26 @@ def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
     trained = np.unique(np.concatenate([spread, suspects]))
     places = np.concatenate([unit[trained], between(unit[solvable], counts[1])])
     if len(places) == 0:
-        return Audit(float(state.sweep.estimate[solvable].max()), None, False, state.unseen)
+        return Audit(state, float(state.sweep.estimate[solvable].max()), None, False)
     points = np.concatenate([state.training_set[trained], space.from_unit(places[len(trained) :])])
-    nearest = np.flatnonzero(solvable)[KDTree(unit[solvable]).query(places)[1]]
-    sweep = work.sweep(state, work.system, points, state.sweep.coefficients[nearest])
+    starts = np.flatnonzero(solvable)[nearest(places, unit[solvable])[1][:, 0]]
+    sweep = work.sweep(state, work.system, points, state.sweep.coefficients[starts])
 
-    stage, (likely, safe) = state.stages[-1], full_ratios(state)
     with np.errstate(all="ignore"):
-        full = work.full_residuals(points, sweep.coefficients) / sweep.sensitivity
-    full = np.where(sweep.converged & np.isfinite(full), full, np.inf)[:, None]
-    online = np.fmax(stage.factor * sweep.indicator[:, None], stage.floor)
-    missed = sweep.converged[:, None] & (likely * full > online)
-    blind = missed.any(axis=1).mean() > 0.1 or (missed & (likely * full > 5 * online)).any()
+        full = work.full_residuals(points, sweep.coefficients) / sweep.scale
+    full = np.where(sweep.converged & np.isfinite(full), full, np.inf)
+    ratio = coverage(full, sweep.indicator)
+    state = calibrated(state, ratio)
+    estimate, floor = error_ratio(state) * full[:, None], state.stages[-1].floor
+    missed = sweep.converged & (full > 3 * ratio * sweep.indicator)
+    missed = missed[:, None] & (estimate > floor) if np.isfinite(floor).all() else missed[:, None]
 
     # What the rows miss at one point, they may miss anywhere up to the next points looked at.
-    neighbours = min(len(places), 2 * space.dimension + 3)
-    _, near = KDTree(places).query(unit, k=range(1, neighbours + 1))
-    unseen = np.where(missed, likely * full, 0)[near].max(axis=1)
-    worst = int(trained[first_largest(full[: len(trained), 0])]) if len(trained) else None
-    return Audit(float(np.fmax(safe * full, online).max()), worst, bool(blind), unseen)
+    _, near = nearest(unit, places, 2 * space.dimension + 3)
+    state = replace(state, unseen=np.where(missed, estimate, 0)[near].max(axis=1))
+    worst = int(trained[first_largest(full[: len(trained)])]) if len(trained) else None
+    error = np.max([estimate.max(), state.sweep.estimate[solvable].max()])
+    return Audit(state, float(np.nan_to_num(error, nan=np.inf)), worst, bool(missed.any()))
 
 
 @fd.PETSc.Log.EventDecorator("ROCAudit")
@@ -66,5 +67,5 @@ def audit(work: Workspace, tol: float | None = None) -> Audit:
     result = _look(work, _QUICK)
     if result.blind if tol is None else result.error <= tol:
         result = _look(work, _THOROUGH)
-    work.state = replace(work.state, unseen=result.unseen)
+    work.state = result.state
     return result

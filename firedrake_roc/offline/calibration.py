@@ -1,4 +1,9 @@
-"""Turn residuals into error estimates, from the true errors that greedy steps give for free."""
+"""Turn residuals into error estimates, from the true errors that greedy steps give for free.
+
+The estimate is a product of two ratios and the sampled residual. The ratio of error to full
+residual is steady from step to step, and comes from the latest trials. The ratio of full to
+sampled residual depends on the rows, and comes from an audit of the present model.
+"""
 
 from dataclasses import replace
 
@@ -6,51 +11,65 @@ import numpy as np
 
 from firedrake_roc.offline.state import State, Trial
 
-# Each new snapshot tests the models of this many earlier sizes.
-LOOK_BACK = 8
-
+_TRIALS = 6
+# With this, the estimate lies between 1 and 10 times the error on the widest range of problems.
+_MARGIN = 4.4
 _ROUND_OFF = 1e-13
-# Error per unit of residual, before any trial has measured it.
-_CAUTIOUS_RATIO = 1e3
 
 
-def _ratios(trials: list[Trial], residuals: list[float]) -> np.ndarray:
-    pairs = zip(trials, residuals)
-    return np.array([t.errors / r for t, r in pairs if 0 < r < np.inf and t.errors.max() > _ROUND_OFF])
+def typical_scale(state: State) -> float:
+    """Return the median scale of the residuals, which drifts as the basis grows."""
+    values = state.sweep.scale[list(state.chosen)]
+    return float(np.median(values[values > 0])) if (values > 0).any() else 1.0
 
 
-def _margin(count: int) -> float:
-    """Return a safety factor, which is wide while there are few trials."""
-    return 1.5 + 8 / count
+def _recent(state: State) -> list[Trial]:
+    trials = [t for t in state.trials if t.errors.max() > _ROUND_OFF and 0 < t.full < np.inf]
+    # The first trial is at the farthest point, of a model that cannot follow it at all.
+    return (trials[1:] or trials)[-_TRIALS:]
 
 
-def full_ratios(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """Return a likely and a safe ratio of each field's error to the full residual."""
-    recent = [trial for trial in state.trials if np.isfinite(trial.full)][-6:]
-    ratios = _ratios(recent, [trial.full for trial in recent])
-    if len(ratios) == 0:
-        ratios = np.full((1, len(state.magnitudes)), _CAUTIOUS_RATIO)
-    return 2 * np.median(ratios, axis=0), (1.5 + 3 / len(ratios)) * ratios.max(axis=0)
+def error_ratio(state: State) -> np.ndarray:
+    """Return, for each field, what multiplies a full residual over its scale."""
+    ratios = [trial.errors / (trial.full * trial.scale) for trial in _recent(state)]
+    if not ratios:
+        return np.full(len(state.magnitudes), 1e3)
+    typical = np.exp(np.log(np.maximum(ratios, 1e-300)).mean(axis=0))
+    # Few trials say little, and a field that is only sometimes wrong has a misleading mean.
+    typical = np.maximum(typical, np.max(ratios, axis=0) / _MARGIN)
+    return _MARGIN * np.sqrt(_TRIALS / len(ratios)) * typical * typical_scale(state)
 
 
-def calibrated(state: State) -> State:
-    """Return the state with the estimate of its last stage fitted to the trials."""
-    size, stage = state.size, state.stages[-1]
-    spare = [len(s.weights) - n for n, s in enumerate(state.stages, 1)]
-    recent = [t for t in state.trials if t.size >= size - LOOK_BACK]
-    # With no more rows than unknowns, the sampled residual is zero and tells nothing.
-    usable = [t for t in recent if spare[t.size - 1] > 0 and 2 * t.size >= size - 1]
-    ratios = _ratios(usable, [trial.sampled for trial in usable])
-    factor = np.full(len(state.magnitudes), _CAUTIOUS_RATIO)
-    if len(ratios):
-        factor = _margin(len(ratios)) * np.quantile(ratios, 0.9, axis=0)
+def coverage(full: np.ndarray, sampled: np.ndarray) -> float:
+    """Return the usual ratio of full to sampled residual.
+
+    Points where the rows are blind are far above it, and are left to `State.unseen`.
+    """
+    usable = np.isfinite(full) & np.isfinite(sampled) & (sampled > 1e-6 * full)
+    if not usable.any():
+        return 1.0
+    low, middle = np.quantile(full[usable] / sampled[usable], [0.2, 0.5])
+    return float(min(middle, 3 * low))
+
+
+def calibrated(state: State, ratio: float | None = None) -> State:
+    """Return the state with its last estimate fitted, given an audit's `coverage` if there is one."""
+    stage, recent = state.stages[-1], _recent(state)
+    if ratio is None:
+        # The trials were made with other rows, so allow for that.
+        ratio = 1.3 * coverage(*np.array([[t.full, t.sampled] for t in recent]).reshape(-1, 2).T)
+    factor = error_ratio(state) * ratio
 
     # Snapshots that were tried but added nothing show the error that no residual explains.
-    direct = [trial.errors for trial in recent if trial.size == size]
+    direct = [trial.errors for trial in state.trials if trial.size == state.size]
     floor = 2 * np.max([np.full_like(factor, _ROUND_OFF), *direct], axis=0)
-    if spare[-1] <= 0 and not direct:
+    # With no more rows than unknowns, the sampled residual is zero and tells nothing.
+    if len(state.rows) <= state.size and not direct:
         floor[:] = np.inf
-    level = min((trial.errors.max() for trial in recent), default=1.0)
+    level = min((trial.errors.max() for trial in state.trials[-3:]), default=1.0)
     tolerance = float(np.clip(level / 30, _ROUND_OFF, 1e-9))
     stage = replace(stage, factor=factor, floor=floor, tolerance=tolerance)
-    return replace(state, stages=(*state.stages[:-1], stage))
+    with np.errstate(invalid="ignore"):
+        estimate = np.maximum(factor * state.sweep.indicator[:, None], floor).max(axis=1)
+    sweep = replace(state.sweep, estimate=estimate)
+    return replace(state, stages=(*state.stages[:-1], stage), sweep=sweep)

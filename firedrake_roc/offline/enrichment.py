@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from firedrake_roc.offline.basis import field_products, project
-from firedrake_roc.offline.calibration import LOOK_BACK, calibrated
+from firedrake_roc.offline.calibration import calibrated, typical_scale
 from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.state import State, Status, Trial
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.data import Stage, System
-from firedrake_roc.online.engine import Sweep
 from firedrake_roc.parameters import distinct
 from firedrake_roc.truth import Snapshot
 
@@ -62,23 +61,27 @@ def resume(work: Workspace) -> None:
         work.chooser.eliminate(rows[:count], residual, weights)
 
 
-def _trials(
-    work: Workspace, snapshot: Snapshot, projection: np.ndarray, scales: np.ndarray
-) -> list[Trial]:
-    """Measure the models of the last few smaller sizes against a snapshot that they have not seen."""
-    sizes = range(max(1, work.state.size - LOOK_BACK + 1), work.state.size)
-    coefficients, results = np.zeros((len(sizes), work.state.size)), []
-    for row, size in zip(coefficients, sizes):
-        engine = work.engine(work.state, work.system, size)
-        records = engine.sweep(snapshot.mu[None], projection[:size])
-        results.append(Sweep.from_records(engine.layout, records))
-        row[:size] = results[-1].coefficients[0]
-    errors = work.errors(coefficients, snapshot.vector) / scales
-    return [
-        Trial(size, error, float(result.indicator[0]), np.nan)
-        for size, error, result in zip(sizes, errors, results)
-        if result.converged[0] and np.isfinite(error).all()
-    ]
+def _trial(work: Workspace, index: int, snapshot: Snapshot, residual: np.ndarray) -> Trial:
+    """Measure the present model against a snapshot that it has not seen."""
+    state, scales = work.state, work.scales
+    errors = work.errors(state.sweep.coefficients[index][None], snapshot.vector)[0] / scales
+    full = work.dofs.norm(work.scaling.row_weights(scales) * residual)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        full /= state.sweep.scale[index]
+    return Trial(state.size, errors, state.sweep.indicator[index], full, typical_scale(state))
+
+
+def _equilibrated(work: Workspace, state: State, system: System) -> State:
+    """Even out the rows' responses to the basis, or those in a layer would rule the fit."""
+    engine, stage = work.engine(state, system), state.stages[-1]
+    pairs = zip(state.snapshot_parameters, state.coordinates)
+    jacobians = np.array([engine.inspect(mu, c).jacobian for mu, c in pairs])
+    responses = np.sqrt((jacobians**2).mean(axis=(0, 2)))
+    inside = ~work.equations.are_constrained(state.rows) & (responses > 0) & np.isfinite(responses)
+    weights = stage.weights.copy()
+    if inside.any():
+        weights[inside] *= np.clip(np.median(responses[inside]) / responses[inside], 0.1, 10)
+    return replace(state, stages=(*state.stages[:-1], replace(stage, weights=weights)))
 
 
 def enrich(
@@ -102,28 +105,23 @@ def enrich(
     predicted = n > 0 and bool(state.sweep.converged[index])
     prediction = state.sweep.coefficients[index] if predicted else projection
     residual = work.equations.residual(work.field(prediction) if n else snapshot.vector / 2, snapshot.mu)
-    errors = work.errors(prediction[None], snapshot.vector)[0] / scales if n else np.ones(1)
-    misfit, trials = dofs.norm(weights * residual), []
+    error, trials = np.inf if n else 1.0, state.trials
     if predicted:
         _check_sampling(work, prediction, snapshot.mu, residual)
-        # In the units of the present stage, whose weights predate this snapshot.
-        before = dofs.norm(work.scaling.row_weights(work.scales) * residual)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            full = before / state.sweep.sensitivity[index]
-        trials = [Trial(n, errors * scales / work.scales, state.sweep.indicator[index], full)]
+        trials += (_trial(work, index, snapshot, residual),)
+        error = float((trials[-1].errors * work.scales / scales).max())
 
     inherited = np.linalg.solve(state.coordinates.T, prediction) * state.noise
-    at_noise = predicted and misfit <= 2 * np.hypot(np.linalg.norm(inherited), noise)
-    if projection_error < 1e-13 or at_noise:
-        left_out = calibrated(replace(left_out, trials=(*state.trials, *trials)))
+    at_noise = dofs.norm(weights * residual) <= 2 * np.hypot(np.linalg.norm(inherited), noise)
+    if projection_error < 1e-13 or (predicted and at_noise):
         reason = IN_SPAN if projection_error < 1e-13 else AT_NOISE
-        return Enrichment(left_out, work.system, reason, float(errors.max()), projection_error)
-    trials = _trials(work, snapshot, projection, work.scales) + trials if n else []
+        left_out = calibrated(replace(left_out, trials=trials))
+        return Enrichment(left_out, work.system, reason, error, projection_error)
 
     length = np.sqrt(scales**-2.0 @ field_products(dofs, remainder[None], remainder))[0]
     work.vectors.put(n, remainder / length)
     basis = work.vectors.array[: n + 1]
-    rows = work.chooser.choose(state, basis, scales, residual, weights, over_collocate)
+    rows = work.chooser.choose(state, snapshot.mu, basis, scales, residual, weights, over_collocate)
     all_rows = [*state.rows, *rows]
 
     coordinates, predictions = _grown(state.coordinates, 1, 1), _grown(state.predictions, 1, 1)
@@ -146,9 +144,10 @@ def enrich(
         rows=tuple(all_rows),
         from_residual=state.from_residual + (False, True)[: len(rows)],
         stages=(*state.stages, stage),
-        trials=(*state.trials, *trials),
+        trials=trials,
     )
-    state, system = calibrated(state), work.equations.sample(basis, all_rows)
+    system = work.equations.sample(basis, all_rows)
+    state = _equilibrated(work, state, system)
 
     guesses = np.full((len(state.training_set), n + 1), np.nan)
     if n:
@@ -156,7 +155,7 @@ def enrich(
         guesses[converged] = _grown(state.sweep.coefficients[converged], 0, 1)
     guesses[list(state.chosen)] = coordinates
     state = replace(state, sweep=work.sweep(state, system, state.training_set, guesses))
-    return Enrichment(state, system, None, float(errors.max()), projection_error)
+    return Enrichment(calibrated(state), system, None, error, projection_error)
 
 
 def _check_sampling(
@@ -164,7 +163,7 @@ def _check_sampling(
 ) -> None:
     """Guard the invariant that all else rests on: sampled rows equal assembled ones."""
     state = work.state
-    sampled = work.engine(state, work.system, state.size).inspect(mu, c).residual
+    sampled = work.engine(state, work.system).inspect(mu, c).residual
     assembled = state.stages[-1].weights * work.dofs.take(residual, state.rows)
     size = max(1.0, np.abs(c) @ state.stages[-1].amplitude, np.abs(assembled).max())
     if np.abs(sampled - assembled).max() > 1e-7 * size:

@@ -1,9 +1,9 @@
 """Distances and subsets in the unit cube of parameters."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from firedrake_roc.dofs import TIE
+from firedrake_roc.neighbours import nearest
 
 
 def first_largest(scores: np.ndarray) -> int:
@@ -13,7 +13,7 @@ def first_largest(scores: np.ndarray) -> int:
 
 def distance_to(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return each point's distance from the nearest of `others`."""
-    return KDTree(others).query(points)[0] if len(others) else np.full(len(points), np.inf)
+    return nearest(points, others)[0][:, 0] if len(others) else np.full(len(points), np.inf)
 
 
 def spread_out(points: np.ndarray, taken: np.ndarray, count: int) -> list[int]:
@@ -32,7 +32,7 @@ def between(points: np.ndarray, count: int) -> np.ndarray:
     if neighbours < 2:
         return points[:0]
     origins = points[rng.integers(len(points), size=count)]
-    _, near = KDTree(points).query(origins, k=range(2, neighbours + 1))
+    near = nearest(origins, points, neighbours)[1][:, 1:]
     ends = points[near[np.arange(count), rng.integers(neighbours - 1, size=count)]]
     return origins + rng.uniform(0.3, 0.7, (count, 1)) * (ends - origins)
 

@@ -18,14 +18,19 @@ def l1(work: Workspace, indices: np.ndarray) -> np.ndarray:
 
 
 def r2(work: Workspace, indices: np.ndarray) -> np.ndarray:
-    """Return the largest weighted residual at the collocation points."""
-    return work.state.sweep.r2[indices]
+    """Return the largest residual at the collocation points, over the scale at its parameter.
+    """
+    sweep = work.state.sweep
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return sweep.r2[indices] / sweep.scale[indices]
 
 
 def residual(work: Workspace, indices: np.ndarray) -> np.ndarray:
-    """Return the Euclidean norm of the weighted residual on the whole mesh."""
-    state = work.state
-    return work.full_residuals(state.training_set[indices], state.sweep.coefficients[indices])
+    """Return the Euclidean norm of the residual on the whole mesh, scaled as in `r2`."""
+    points, sweep = work.state.training_set[indices], work.state.sweep
+    with np.errstate(divide="ignore", invalid="ignore"):
+        norms = work.full_residuals(points, sweep.coefficients[indices])
+        return norms / sweep.scale[indices]
 
 
 INDICATORS: dict[str, Indicator] = {"l1": l1, "r2": r2, "residual": residual}

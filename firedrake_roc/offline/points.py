@@ -15,7 +15,10 @@ class PointChooser:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._dofs = equations, equations.dofs
         self._residuals = VectorStore(self._dofs.size)
-        fields = range(len(self._dofs.fields))
+        dirichlet, fields = equations.dirichlet, range(len(self._dofs.fields))
+        self._affine = np.ones(len(dirichlet.indices), dtype=bool)
+        for profile in dirichlet.profiles:
+            self._affine[profile.where] = False
         constraint = np.array([equations.is_constraint(f) for f in fields])
         constraint &= not constraint.all()
         # A point is wasted on a row that every combination of snapshots satisfies.
@@ -24,14 +27,33 @@ class PointChooser:
 
     def _mask(self, fields: np.ndarray) -> np.ndarray:
         mask = self._dofs.spread(fields)
-        mask[self._equations.dirichlet.indices] = True
+        mask[self._equations.dirichlet.indices] = ~self._affine
         return mask
+
+    def _boundary_novelty(self, state: State, mu: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """Return the part of the affine Dirichlet values at mu that no point so far pins down.
+
+        They have low rank, so a few rows make them hold everywhere, and more would add nothing.
+        """
+        dofs, indices = self._dofs, self._equations.dirichlet.indices
+        points = [*state.snapshot_parameters, mu]
+        values = np.array([self._equations.boundary_values(point) for point in points])
+        values *= units[indices] * self._affine
+        pinned = np.isin(indices + dofs.offset, state.rows)
+        known = np.concatenate(dofs.comm.allgather(values[:, pinned]), axis=1)
+        mix = np.linalg.lstsq(known[:-1].T, known[-1], rcond=1e-13)[0]
+        novelty = np.zeros(dofs.size)
+        novelty[indices] = np.abs(values[-1] - mix @ values[:-1])
+        return np.where(novelty > 1e-11 * (1 + np.abs(mix).sum()), novelty, 0)
 
     def _best(self, choices: list[np.ndarray], taken: list[int]) -> int | None:
         """Return the free row with the largest score in the first choice that has any."""
-        _, local = self._dofs.owned(taken)
         for scores in choices:
-            scores[local] = 0
+            # On a symmetric problem, the mirror image of a row is the same equation.
+            rivals = self._dofs.take(scores, taken)
+            for score in rivals[rivals > 0.5 * self._dofs.maxima(scores).max()]:
+                scores[np.abs(scores - score) <= 1e-7 * score] = 0
+            scores[self._dofs.owned(taken)[1]] = 0
             if (row := self._dofs.argmax(scores)) is not None:
                 return row
         return None
@@ -55,6 +77,7 @@ class PointChooser:
     def choose(
         self,
         state: State,
+        mu: np.ndarray,
         basis: np.ndarray,
         scales: np.ndarray,
         residual: np.ndarray,
@@ -67,6 +90,8 @@ class PointChooser:
         ----------
         state
             The state before the step.
+        mu
+            The new parameter.
         basis
             The basis, with the new vector last.
         scales, weights
@@ -79,13 +104,13 @@ class PointChooser:
         dofs, taken = self._dofs, list(state.rows)
         response = weights * np.abs(self._relative(residual, weights))
         alive = self._for_solution & (response > _NEGLIGIBLE)
-        alive[self._equations.dirichlet.indices] = True
 
         units = dofs.spread(1 / scales)
         known = state.point_set(from_residual=False)
         novelty = units * np.abs(interpolation_error(dofs, basis[:-1], known, basis[-1], units))
         novelty[novelty < _NEGLIGIBLE * dofs.maxima(novelty).max()] = 0
-        rows = [self._best([novelty * alive, response, novelty], taken)]
+        boundary = self._boundary_novelty(state, mu, units)
+        rows = [self._best([boundary, novelty * alive, response, novelty], taken)]
         if over_collocate and state.size and rows[0] is not None:
             unseen = self.eliminate(state.point_set(from_residual=True), residual, weights)
             spare = np.abs(basis[-1]) * units

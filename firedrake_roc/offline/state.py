@@ -49,8 +49,9 @@ class Trial:
 
     size: int
     errors: np.ndarray  # of each field
-    sampled: float  # the sampled residual in units of error
-    full: float  # the same for the full residual, or NaN if it was not assembled
+    sampled: float  # the norm of the sampled residual, over its scale
+    full: float  # the same for the full residual
+    scale: float  # the typical scale at that size
 
 
 class Status(IntEnum):

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
 from firedrake_roc.collocation.equations import Equations
+from firedrake_roc.neighbours import nearest
 from firedrake_roc.offline.basis import VectorStore
 from firedrake_roc.offline.geometry import covered_range, distance_to, spread_out
 from firedrake_roc.offline.points import PointChooser
@@ -87,8 +87,7 @@ class Workspace:
         return Snapshot(self.state.snapshot_parameters[index], vector)
 
     def _nearest(self, state: State, points: np.ndarray) -> np.ndarray:
-        tree = KDTree(self.space.to_unit(state.snapshot_parameters))
-        return tree.query(self.space.to_unit(points))[1]
+        return nearest(*map(self.space.to_unit, (points, state.snapshot_parameters)))[1][:, 0]
 
     def _data(self, state: State, system: System, anchors: Anchors) -> ModelData:
         symbols, no_outputs = self.equations.symbols, System(0, np.zeros((0, state.size)))
@@ -101,19 +100,19 @@ class Workspace:
             anchors, no_outputs,
         )  # fmt: skip
 
-    def engine(self, state: State, system: System, size: int) -> Engine:
-        """Return a solver for sweeps with the first `size` basis vectors."""
+    def engine(self, state: State, system: System) -> Engine:
+        """Return a solver for sweeps, which bring their own starting guesses."""
         anchors = Anchors(state.snapshot_parameters[:1], state.coordinates[:1], 0 * state.peaks[:1])
-        data = self._data(state, system, anchors).truncated(size)
+        data = self._data(state, system, anchors)
         # Far below the model's error is exact enough to compare parameters.
-        level = min((trial.errors.max() for trial in state.trials), default=1.0)
+        level = min((trial.errors.max() for trial in state.trials[-3:]), default=1.0)
         stage = replace(data.stages[-1], tolerance=float(np.clip(1e-4 * level, 1e-14, 1e-6)))
         return Engine(replace(data, stages=(*data.stages[:-1], stage)), self.equations.kernels)
 
     @fd.PETSc.Log.EventDecorator("ROCSweep")
     def sweep(self, state: State, system: System, points: np.ndarray, guesses: np.ndarray) -> Sweep:
         """Solve at all points, sharing them among the ranks. Guesses may be NaN."""
-        engine = self.engine(state, system, state.size)
+        engine = self.engine(state, system)
 
         def solve(which: np.ndarray, starts: np.ndarray) -> np.ndarray:
             mine = which[self.comm.rank :: self.comm.size]
@@ -167,5 +166,5 @@ class Workspace:
         unit, chosen = self.space.to_unit(points), list(state.chosen)
         kept = [*chosen, *good[spread_out(unit[good], unit[chosen], _MOST_ANCHORS - state.size)]]
         floor = np.zeros((len(kept), state.unseen.shape[1]))
-        np.maximum.at(floor, KDTree(unit[kept]).query(unit[good])[1], state.unseen[good])
+        np.maximum.at(floor, nearest(unit[good], unit[kept])[1][:, 0], state.unseen[good])
         return replace(data, anchors=Anchors(points[kept], coefficients[kept], floor))

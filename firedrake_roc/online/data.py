@@ -72,7 +72,7 @@ class Stage:
     """What belongs to the model at one size n.
 
     The error estimate of field f is the larger of ``floor[f]`` and ``factor[f]``
-    times the sampled residual in units of error.
+    times the scaled norm of the sampled residual.
     """
 
     weights: np.ndarray  # of the collocation rows

@@ -29,8 +29,8 @@ class Sweep:
     converged: np.ndarray
     estimate: np.ndarray
     r2: np.ndarray  # the largest sampled residual
-    indicator: np.ndarray  # the sampled residual in units of error
-    sensitivity: np.ndarray  # the ratio between those units
+    indicator: np.ndarray  # its Euclidean norm, over the scale
+    scale: np.ndarray  # makes residuals at different parameters comparable
 
     @classmethod
     def from_records(cls, layout: Layout, records: np.ndarray) -> "Sweep":

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.spatial import KDTree
+
+from firedrake_roc.neighbours import nearest
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,7 @@ def fit_locally(points: np.ndarray, values: np.ndarray, degree: int | None) -> L
 
     # Measure distance in grid steps: on a stretched grid, the nearest points lie on one line.
     steps = np.array([len(np.unique(column.round(12))) for column in points.T])
-    nearest = min(count, 5 * len(powers) // 2)
-    distance, near = KDTree(points * steps).query(points * steps, k=range(2, nearest + 1))
+    distance, near = (a[:, 1:] for a in nearest(*[points * steps] * 2, 5 * len(powers) // 2))
     offsets = points[near] - points[:, None]
     radius = np.linalg.norm(offsets, axis=2).max(axis=1).clip(min=1e-12)
     design = np.stack([offsets[:, :, list(power)].prod(axis=2) for power in powers[1:]], axis=2)

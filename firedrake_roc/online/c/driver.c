@@ -35,7 +35,7 @@ static void write_measures(const Solver *s, double *out)
         if (fabs(s->residual[i]) > largest) largest = fabs(s->residual[i]);
     out[0] = largest;
     out[1] = indicator(s);
-    out[2] = s->sensitivity;
+    out[2] = residual_scale(s);
 }
 
 static int solve_one(Solver *s, const double *mu, int mode, double *record)

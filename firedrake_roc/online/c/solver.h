@@ -140,10 +140,17 @@ static void refactorise(Solver *s)
     s->sensitivity = sqrt((m->size - first) / compliance);
 }
 
-/* The sampled residual in units of error. */
+/* Makes residuals at different parameters comparable. Without it, a large operator would pass for
+ * a large error. The whole sensitivity would hide errors in fields that grow with the operator,
+ * as pressure does with viscosity. */
+static inline double residual_scale(const Solver *s)
+{
+    return sqrt(s->sensitivity);
+}
+
 static inline double indicator(const Solver *s)
 {
-    return s->sensitivity > 0 ? sqrt(s->square) / s->sensitivity : INFINITY;
+    return s->sensitivity > 0 ? sqrt(s->square) / residual_scale(s) : INFINITY;
 }
 
 static inline double field_estimate(const Solver *s, int field)
