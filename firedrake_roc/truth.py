@@ -71,28 +71,41 @@ class TruthSolver:
         vector[self._equations.dirichlet.indices] = self._equations.boundary_values(mu)
         return vector
 
+    def _residual_at(self, guess: np.ndarray | float, mu: np.ndarray) -> float:
+        return self._dofs.norm(self._equations.residual(self._constrained(guess, mu), mu))
+
     def _cold_residual(self, mu: np.ndarray) -> float:
         """Return the residual that a cold start begins with. u may hold a solution, so try 0 too."""
         starts = [self._cold, 0.0] if np.ndim(self._cold) else [0.0]
-        norms = [self._dofs.norm(self._equations.residual(self._constrained(s, mu), mu)) for s in starts]
+        norms = [self._residual_at(start, mu) for start in starts]
         return norms[0] and max(filter(np.isfinite, norms), default=np.nan)
 
     @contextmanager
-    def _aiming_at(self, cold_residual: float) -> Iterator[float]:
+    def _aiming_at(self, cold_residual: float, warm_residual: float) -> Iterator[float]:
         """Make ``snes_rtol`` relative to a cold start, and yield the residual that meets it."""
         snes = self._solver.snes
-        rtol, atol, stol, max_it = snes.getTolerances()
+        (rtol, atol, stol, max_it), forcing = snes.getTolerances(), snes.getParamsEW()
+        linear_atol = snes.ksp.atol
         if np.isfinite(cold_residual):
-            # The last Newton step of a cold start usually overshoots its tolerance.
-            aim = max(rtol / 100, min(rtol, 1e-12))
-            snes.setTolerances(0.0, max(atol, aim * cold_residual))
-        # A guess that comes back untouched would add nothing to the basis.
+            # The default tolerance suits a cold start only because Newton overshoots it.
+            aim = cold_residual * rtol / (1 if "snes_rtol" in self._solver.parameters else 100)
+            # A snapshot must also be well ahead of the guess, or it adds only noise.
+            aim = max(atol, min(aim, max(warm_residual / 100, 1e-13 * cold_residual)))
+            snes.setTolerances(0.0, aim)
+            if snes.ksp.getNormType() == fd.PETSc.KSP.NormType.UNPRECONDITIONED:
+                snes.ksp.atol = max(linear_atol, aim / 2)
+            if warm_residual > 0:
+                # So close to the solution the problem is all but linear: one step can do.
+                first = max(aim / warm_residual / 5, warm_residual / cold_residual, 1e-6)
+                snes.setParamsEW(rtol_0=min(forcing["rtol_0"], first))
         snes.setForceIteration(True)
         adapter.forget_jacobian(self._solver)
         try:
             yield float(np.fmax(atol, rtol * cold_residual))
         finally:
             snes.setTolerances(rtol, atol, stol, max_it)
+            snes.setParamsEW(rtol_0=forcing["rtol_0"])
+            snes.ksp.atol = linear_atol
             forced = self._solver.parameters.get("snes_force_iteration", False)
             snes.setForceIteration(str(forced).lower() not in ("false", "0", "no"))
             adapter.forget_jacobian(self._solver)
@@ -101,9 +114,9 @@ class TruthSolver:
         self, mu: np.ndarray, guess: np.ndarray | float, cold_residual: float, again: bool = True
     ) -> Snapshot:
         problem, snes, failure = self._problem, self._solver.snes, None
-        problem.assign(mu)
-        self._dofs.write(self._constrained(guess, mu), problem.u)
-        with self._aiming_at(cold_residual) as target:
+        # This also sets u and the parameters.
+        warm_residual = self._residual_at(guess, mu)
+        with self._aiming_at(cold_residual, warm_residual) as target:
             try:
                 self._solver.solve()
             except fd.ConvergenceError as error:

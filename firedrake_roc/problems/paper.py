@@ -11,8 +11,19 @@ from firedrake_roc.parameters import Parameter
 from firedrake_roc.problems.example import Example
 
 _SQUARE = [(-1, 1), (-1, 1)]
-_NEWTON = {"snes_rtol": 1e-10, "snes_max_it": 100}
-_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.0}
+
+# The fastest set-ups that we found; docs/performance.md lists the others tried.
+# Each snes_rtol leaves an error at least ten times below that of the reduced model.
+_NEWTON = {"snes_max_it": 100, "snes_lag_preconditioner": 100, "ksp_norm_type": "unpreconditioned"}
+_INEXACT = {"snes_ksp_ew": None, "snes_ksp_ew_rtol0": 0.01, "snes_ksp_ew_rtolmax": 0.03}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    # Drops the zeros that the vertex rule and the Dirichlet rows leave in the matrix.
+    "pc_gamg_threshold": 0.0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 def _steps(start: float, step: float, stop: float) -> np.ndarray:
@@ -51,7 +62,7 @@ def poisson_boltzmann(intervals: int, *, comm: Any = fd.COMM_WORLD) -> Example:
     return Example(
         fd.NonlinearVariationalProblem(F, u, bcs),
         {"sqrt_D": Parameter(sqrt_D, 0.08, 0.4), "V": Parameter(V, 0, 5)},
-        _NEWTON | _MULTIGRID | {"ksp_type": "cg"},
+        _NEWTON | _INEXACT | _MULTIGRID | {"ksp_type": "cg", "snes_rtol": 1e-10},
         training_set=_tensor((0.08, 0.02, 0.4), (0, 0.25, 5)),
         test_set=_tensor((0.085, 0.01, 0.395), (0.4, 0.5, 4.4)),
         timing_set=_tensor((0.09, 0.01, 0.31), (0.7, 0.2, 1.5)),
@@ -78,7 +89,7 @@ def cubic_reaction_diffusion(intervals: int, *, comm: Any = fd.COMM_WORLD) -> Ex
     return Example(
         fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(space, 0, "on_boundary")),
         {"mu_1": Parameter(mu_1, 0.2, 5), "mu_2": Parameter(mu_2, 0.2, 2)},
-        _NEWTON | _MULTIGRID | {"ksp_type": "gmres"},
+        _NEWTON | _INEXACT | _MULTIGRID | {"ksp_type": "fgmres", "snes_rtol": 1e-7},
         training_set=_tensor((0.2, 4 * h, 5), (0.2, 4 * k, 2)),
         test_set=_tensor((0.2 + 2 * h, 4 * h, 5 - 2 * h), (0.2 + 2 * k, 4 * k, 2 - 2 * k)),
         timing_set=_tensor((0.2 + 3 * h, 4 * h, 5 - 3 * h), (0.2 + 3 * k, 2 * k, 2 - 3 * k)),
@@ -107,6 +118,9 @@ def convection_diffusion(intervals: int, *, comm: Any = fd.COMM_WORLD) -> Exampl
     reaction = u * (magnitude(g) + mu_1) ** 1.5 - _wave(scalars)
     F = (mu_2 * fd.inner(fd.grad(u), fd.grad(v)) + reaction * v) * dx + central_gradient(u, g, w)
     fieldsplit = {
+        "snes_rtol": 1e-9,
+        "snes_lag_jacobian": 3,
+        "ksp_rtol": 0.01,
         "mat_type": "nest",
         "ksp_type": "fgmres",
         "pc_type": "fieldsplit",
