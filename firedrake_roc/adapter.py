@@ -175,6 +175,19 @@ def entity_nodes(space: Any, integral_type: str) -> np.ndarray:
     return maps[integral_type]().values
 
 
+def boundary_edges(mesh: Any) -> np.ndarray:
+    """Return the (edges, 2, 2) end points of the owned boundary facets of a planar mesh."""
+    space = mesh.coordinates.function_space()
+    vertices = space.finat_element.entity_dofs()[0]
+    edges = space.finat_element.cell.get_topology()[1]
+    if not all(vertices.values()):
+        return np.zeros((0, 2, 2))  # periodic meshes have discontinuous coordinates
+    ends = np.array([[vertices[v][0] for v in edges[e]] for e in sorted(edges)])
+    nodes = entity_nodes(space, "exterior_facet")
+    local = EntityData(mesh.exterior_facets.local_facet_dat).gather(np.arange(len(nodes)))[:, 0]
+    return mesh.coordinates.dat.data_ro[np.take_along_axis(nodes, ends[local], axis=1)]
+
+
 def entity_counts(mesh: Any, integral_type: str, ids: tuple, all_ids: tuple) -> np.ndarray:
     """Return how often an integral over the subdomains `ids` visits each owned entity."""
     owned = mesh.measure_set(integral_type, "everywhere").size

@@ -9,15 +9,17 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_roc.dofs import is_pointwise, node_keys, ordering
+from firedrake_roc.offline.basis import field_products
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.parallel import reduced
 from firedrake_roc.problem import ParametrizedProblem, is_uniform
 from firedrake_roc.staleness import label
 
 
-def _same(a: Any, b: Any, tolerance: float = 1e-9) -> bool:
+def _same(a: Any, b: Any, tolerance: float = 1e-9, floor: float = 0.0) -> bool:
     a, b = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
-    return a.shape == b.shape and np.abs(a - b).max(initial=0) <= tolerance * np.abs(b).max(initial=0)
+    limit = floor + tolerance * np.abs(b).max(initial=0)
+    return a.shape == b.shape and np.abs(a - b).max(initial=0) <= limit
 
 
 def _moments(comm: Any, keys: np.ndarray, values: np.ndarray) -> list[float]:
@@ -89,35 +91,46 @@ def data_difference(saved: dict[str, Any], present: dict[str, Any]) -> str | Non
     return None
 
 
-def probe(work: Workspace) -> dict[str, list]:
-    """Return the boundary values and the residual at a few snapshots, tested with the basis."""
-    state, equations, basis = work.state, work.equations, work.basis
-    where, found = equations.dirichlet.indices, {"boundary": [], "residual": []}  # type: dict
+def probe(work: Workspace) -> dict[str, Any]:
+    """Return the boundary values and the residual near a few snapshots, tested with the basis."""
+    state, equations, dofs, basis = work.state, work.equations, work.dofs, work.basis
+    problem, where = equations.problem, equations.dirichlet.indices
     inside = work.space.from_unit(np.sqrt(np.arange(work.space.dimension) + 2.5) % 1)
+    residuals, boundaries, squares = [], [], []
     for j in sorted({*np.linspace(0, state.size - 1, 4).astype(int)}):
-        vector = work.field(state.coordinates[j])
         # Away from the snapshot's own parameter and size, where every residual is zero.
         mu = 0.8 * state.snapshot_parameters[j] + 0.2 * inside
-        residual = equations.problem.assemble_residual(0.9 * vector, mu)
-        found["residual"].append(np.nan_to_num(reduced(work.comm, basis @ residual)).tolist())
-        fixed = np.zeros(work.dofs.size)
+        residual = problem.assemble_residual(0.9 * work.field(state.coordinates[j]), mu)
+        residuals.append(np.nan_to_num(field_products(dofs, basis, residual)))
+        fixed = np.zeros(dofs.size)
         fixed[where] = equations.boundary_values(mu)
-        products = reduced(work.comm, [len(where), *basis @ fixed])
-        found["boundary"].append(products.tolist())
-    return found
+        boundaries.append(field_products(dofs, basis, fixed))
+        dofs.write(fixed, problem.u)
+        squares.append([fd.assemble(fd.inner(f, f) * fd.dx) for f in problem.u.subfunctions])
+    # By field first, since each has its own units.
+    return {
+        "constrained": work.comm.allreduce(len(where)),
+        "boundary": np.swapaxes(boundaries, 0, 1).tolist(),
+        "boundary_squares": np.transpose(squares).tolist(),
+        "residual": np.swapaxes(residuals, 0, 1).tolist(),
+    }
 
 
 def equation_difference(
     work: Workspace, saved: dict[str, Any], present: dict[str, Any]
 ) -> str | None:
     """Return what differs between the saved equations and the present ones, given the basis."""
-    now = probe(work)
+    now, data = probe(work), data_difference(saved, present)
+    pairs = [pair for key in ("boundary", "boundary_squares") for pair in zip(saved[key], now[key])]
+    if saved["constrained"] != now["constrained"] or not all(_same(*p, 1e-7) for p in pairs):
+        return data or "another boundary condition"
+
     # The points of an inexact quadrature rule move with the numbering, and so does the residual.
     same_text = all(saved[key] == present[key] for key in ("signature", "roles"))
-    counts_agree = [row[0] for row in saved["boundary"]] == [row[0] for row in now["boundary"]]
-    pairs = zip(saved["boundary"], now["boundary"])
-    if not (counts_agree and all(_same(a[1:], b[1:], 1e-7) for a, b in pairs)):
-        return data_difference(saved, present) or "another boundary condition"
-    if not _same(saved["residual"], now["residual"], 1e-3 if same_text else 1e-8):
-        return (same_text and data_difference(saved, present)) or "another form"
-    return data_difference(saved, present) if same_text else None
+    weights = work.scaling.row_weights(work.scales)
+    sizes = np.divide(np.abs(work.basis[0]), weights, out=0 * weights, where=weights > 0)
+    round_off = 1e-11 * work.dofs.maxima(sizes)
+    for before, after, floor in zip(saved["residual"], now["residual"], round_off):
+        if not _same(before, after, 1e-3 if same_text else 1e-8, floor):
+            return (same_text and data) or "another form"
+    return data if same_text else None

@@ -4,6 +4,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,7 @@ import numpy as np
 import petsctools
 
 from firedrake_roc import adapter, storage
+from firedrake_roc.atomic import check_destination
 from firedrake_roc.collocation.equations import Equations
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
 from firedrake_roc.offline import report, validation
@@ -135,6 +137,14 @@ class ROCReducer:
         self._model = work.state, model
         return model
 
+    def _truth(self, work: Workspace) -> TruthSolver:
+        return TruthSolver(work.equations, self._solver, self._watch)
+
+    def _test_points(self, test_set: Any) -> np.ndarray:
+        # With a seed that training is unlikely to have used.
+        parse = partial(self._problem.space.parse_set, test_set, "test set", 2**31)
+        return same_everywhere(self._problem.comm, "the test set", parse)
+
     def _training_points(self, training_set: Any, seed: int) -> np.ndarray:
         space = self._problem.space
         if training_set is None and self.history:
@@ -202,7 +212,7 @@ class ROCReducer:
         max_size, tol, indicator, seed = same_everywhere(
             comm, "the options of train", lambda: _checked(max_size, tol, indicator, seed)
         )
-        if checkpoint is not None and storage.check_destination(comm, checkpoint):
+        if checkpoint is not None and check_destination(comm, checkpoint):
             if not self.history:
                 self.load(checkpoint)
         points = self._training_points(training_set, seed)
@@ -216,8 +226,7 @@ class ROCReducer:
                 self._work, self._watch = self._new_workspace()
             work = self._trained("extend") if self.history else self._work
             assert work is not None
-            truth = TruthSolver(work.equations, self._solver, self._watch)
-            greedy = Greedy(work, truth.solve, INDICATORS[indicator], seed)
+            greedy = Greedy(work, self._truth(work).solve, INDICATORS[indicator], seed)
             add_training_points(work, points)
             self._stop_reason = "training was interrupted"
             say(report.HEADING)
@@ -319,13 +328,9 @@ class ROCReducer:
         by_field
             Whether to return an (N, fields) array, in place of the worst field's errors.
         """
-        work, problem = self._trained("validate"), self._problem
-        points = same_everywhere(
-            problem.comm, "the test set", lambda: problem.space.parse_set(test_set, "test set", 2**31)
-        )
-        with problem.borrowed():
-            truth = TruthSolver(work.equations, self._solver, self._watch)
-            snapshots = validation.truth_solutions(work, truth.solve, points)
+        work, points = self._trained("validate"), self._test_points(test_set)
+        with self._problem.borrowed():
+            snapshots = validation.truth_solutions(work, self._truth(work).solve, points)
             errors = validation.relative_errors(work, points, (s.vector for s in snapshots))
         return errors if by_field else errors.max(axis=1)
 

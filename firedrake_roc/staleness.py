@@ -44,7 +44,7 @@ class Watch:
         names += [
             f"the value of the DirichletBC on {bc.sub_domain}"
             for bc, identity, value in self._bcs
-            if adapter.bc_identity(bc) is not identity and not adapter.bc_value(bc).equals(value)
+            if adapter.bc_identity(bc) is not identity and not adapter.bc_value(bc) == value
         ]
         return next(filter(None, self._problem.comm.allgather(names)), [])
 

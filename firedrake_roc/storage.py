@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
 from firedrake_roc import fingerprint
+from firedrake_roc.atomic import check_destination, replacing
 from firedrake_roc.offline.enrichment import resume
 from firedrake_roc.offline.state import State, Step, Trial
 from firedrake_roc.offline.workspace import Workspace
@@ -78,17 +78,6 @@ def _decode(work: Workspace, read: Callable[[str], np.ndarray], rows: tuple[int,
     )
 
 
-def check_destination(comm: Any, path: str | os.PathLike) -> bool:
-    """Raise unless a file can be saved at `path`, and return whether one is there."""
-    with together(comm):
-        target = Path(path)
-        if comm.rank == 0 and target.is_dir():
-            raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Name a file.")
-        if comm.rank == 0 and not target.parent.is_dir():
-            raise FileNotFoundError(f"Cannot save to {path}. Make the folder {target.parent} first.")
-    return comm.bcast(target.exists())
-
-
 def _write_shares(comm: Any, file: Any, name: str, prefix: tuple, share: np.ndarray) -> None:
     start = 0
     for rank in range(comm.size):
@@ -99,30 +88,6 @@ def _write_shares(comm: Any, file: Any, name: str, prefix: tuple, share: np.ndar
             if comm.rank == 0:
                 file[name][(*prefix, slice(start, start + len(values)))] = values
                 start += len(values)
-
-
-@contextmanager
-def _replacing(comm: Any, path: str | os.PathLike) -> Iterator[Any]:
-    """Yield a new file on rank 0, which takes the place of `path` only once it is whole."""
-    target = Path(path).resolve()
-    scratch, file = target.with_name(f".{target.name}.{os.getpid()}.tmp"), None
-    try:
-        with together(comm):
-            if comm.rank == 0:
-                # This version of HDF5's own format has checksums on its metadata.
-                file = h5py.File(scratch, "w", libver=("v110", "v110"))
-        yield file
-        with together(comm):
-            if file is not None:
-                file.close()
-                with open(scratch, "rb+") as written:
-                    os.fsync(written.fileno())
-                os.replace(scratch, target)
-    finally:
-        if comm.rank == 0:
-            scratch.unlink(missing_ok=True)
-            if file:
-                file.close()
 
 
 def save(work: Workspace, path: str | os.PathLike) -> None:
@@ -139,7 +104,7 @@ def save(work: Workspace, path: str | os.PathLike) -> None:
         # A communicator of our own keeps these messages apart from the user's.
         comm = work.comm.Dup()
         stack.callback(comm.Free)
-        file = stack.enter_context(_replacing(comm, path))
+        file = stack.enter_context(replacing(comm, path))
         with together(comm):
             if file is not None:
                 file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
@@ -226,5 +191,5 @@ def load(work: Workspace, path: str | os.PathLike) -> None:
         for n in range(state.size):
             work.vectors.array[n, where] = field.restore(values[n])
     work.state = state
-    refuse(fingerprint.equation_difference(work, saved, present))
     resume(work)
+    refuse(fingerprint.equation_difference(work, saved, present))

@@ -108,7 +108,7 @@ def mixed_hdiv():
     (s, p), (t, q) = split(w), TestFunctions(W)
     x, y = SpatialCoordinate(mesh)
     F = ((1 + a * p**2) * dot(s, t) - p * div(t) + (div(s) + p - b * x) * q) * dx
-    bcs = [DirichletBC(W.sub(0), as_vector([0, sin(b * x) + a]), 3)]
+    bcs = [DirichletBC(W.sub(0), as_vector([0, (sin(b * x) + a) / 4]), 3)]
     return Script(F, w, bcs, ranges(a=a, b=b))
 
 

@@ -83,8 +83,8 @@ def radiation(n=16):
     return Script(F, u, bcs, {"k": Parameter(k, 0.2, 2), "e": Parameter(e, 0.1, 10, log=True)})
 
 
-def cavity(n=10, pressure_unit=1.0):
-    mesh = UnitSquareMesh(n, n)
+def cavity(n=10, pressure_unit=1.0, comm=COMM_WORLD):
+    mesh = UnitSquareMesh(n, n, comm=comm)
     Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
     z = Function(Z)
     (u, p), (v, q) = split(z), TestFunctions(Z)
@@ -155,3 +155,10 @@ def bratu(high, n=32):
 
 
 SIX = [diffusion, reaction, radiation, cavity, interior_penalty, tetrahedra]
+PAPER = ["poisson_boltzmann", "cubic_reaction_diffusion", "convection_diffusion"]
+
+
+def from_example(example):
+    options = {"solver_parameters": example.solver_parameters | {"snes_rtol": 1e-12}}
+    problem = example.problem
+    return Script(problem.F, problem.u, list(problem.bcs), example.parameters, options)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from forms import FORMS, nodal_system
-from scripts import Script, reaction, unknown
+from scripts import PAPER, Script, from_example, reaction, unknown
 
 from firedrake_roc import Parameter, problems
 from firedrake_roc.collocation.equations import Equations
@@ -92,12 +92,7 @@ def test_jacobian_keeps_the_estimated_quadrature_of_the_residual():
 
 
 def paper_script(name):
-    example = getattr(problems, name)(5)
-    problem = example.problem
-    return Script(problem.F, problem.u, list(problem.bcs), example.parameters)
-
-
-PAPER = ["poisson_boltzmann", "cubic_reaction_diffusion", "convection_diffusion"]
+    return from_example(getattr(problems, name)(5))
 
 
 @pytest.mark.parametrize("name", PAPER)

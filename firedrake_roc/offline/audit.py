@@ -42,11 +42,11 @@ def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
 
     with np.errstate(all="ignore"):
         full = work.full_residuals(points, sweep.coefficients) / sweep.scale
-    full = np.where(sweep.converged & np.isfinite(full), full, np.inf)
+    full = np.where(sweep.finite & np.isfinite(full), full, np.inf)
     ratio = coverage(full, sweep.indicator)
     state = calibrated(state, ratio)
     estimate, floor = error_ratio(state) * full[:, None], state.stages[-1].floor
-    missed = sweep.converged & (full > 3 * ratio * sweep.indicator)
+    missed = sweep.finite & (full > 3 * ratio * sweep.indicator)
     missed = missed[:, None] & (estimate > floor) if np.isfinite(floor).all() else missed[:, None]
 
     # What the rows miss at one point, they may miss anywhere up to the next points looked at.

@@ -59,3 +59,20 @@ def interpolation_error(
     scale = dofs.take(weights, rows)
     matrix, values = (scale * dofs.take(basis, rows)).T, scale * dofs.take(vector, rows)
     return vector - np.linalg.lstsq(matrix, values, rcond=1e-13)[0] @ basis
+
+
+def largest_errors(
+    dofs: Dofs, basis: np.ndarray, coefficients: np.ndarray, truth: np.ndarray, exact: np.ndarray
+) -> np.ndarray:
+    """Return the (count, fields) largest errors of combinations, off the sorted indices `exact`."""
+    peaks = np.zeros((len(coefficients), len(dofs.fields)))
+    # In pieces that stay in cache, and take no memory to speak of.
+    step = max(2048, 2**15 // max(1, len(coefficients)))
+    for field, where in enumerate(dofs.slices):
+        for start in range(where.start, where.stop, step):
+            stop = min(start + step, where.stop)
+            error = coefficients @ basis[:, start:stop]
+            error -= truth[start:stop]
+            error[:, exact[slice(*exact.searchsorted([start, stop]))] - start] = 0
+            peaks[:, field] = np.maximum(peaks[:, field], np.abs(error, out=error).max(axis=1))
+    return dofs.largest(peaks)

@@ -63,11 +63,15 @@ def calibrated(state: State, ratio: float | None = None) -> State:
     # Snapshots that were tried but added nothing show the error that no residual explains.
     direct = [trial.errors for trial in state.trials if trial.size == state.size]
     floor = 2 * np.max([np.full_like(factor, _ROUND_OFF), *direct], axis=0)
+    if len(recent) < 3 and state.trials and not direct:
+        # So few ratios can be wrong by any factor, and one step seldom gains this much.
+        floor = np.maximum(floor, state.trials[-1].errors / 100)
     # With no more rows than unknowns, the sampled residual is zero and tells nothing.
     if len(state.rows) <= state.size and not direct:
         floor[:] = np.inf
     level = min((trial.errors.max() for trial in state.trials[-3:]), default=1.0)
-    tolerance = float(np.clip(level / 30, _ROUND_OFF, 1e-9))
+    # A rough model converges only linearly, and must go further to be smooth in the parameters.
+    tolerance = float(np.clip(min(level / 30, 1e-13 / max(level, 1e-4)), _ROUND_OFF, None))
     stage = replace(stage, factor=factor, floor=floor, tolerance=tolerance)
     with np.errstate(invalid="ignore"):
         estimate = np.maximum(factor * state.sweep.indicator[:, None], floor).max(axis=1)

@@ -102,7 +102,7 @@ def enrich(
     noise = dofs.norm(weights * snapshot.residual)
 
     # Without a reduced solution to be had, any state off the solution shows which rows respond.
-    predicted = n > 0 and bool(state.sweep.converged[index])
+    predicted = n > 0 and bool(state.sweep.finite[index])
     prediction = state.sweep.coefficients[index] if predicted else projection
     residual = work.equations.residual(work.field(prediction) if n else snapshot.vector / 2, snapshot.mu)
     error, trials = np.inf if n else 1.0, state.trials
@@ -151,8 +151,7 @@ def enrich(
 
     guesses = np.full((len(state.training_set), n + 1), np.nan)
     if n:
-        converged = state.sweep.converged
-        guesses[converged] = _grown(state.sweep.coefficients[converged], 0, 1)
+        guesses[state.sweep.finite] = _grown(state.sweep.coefficients[state.sweep.finite], 0, 1)
     guesses[list(state.chosen)] = coordinates
     state = replace(state, sweep=work.sweep(state, system, state.training_set, guesses))
     return Enrichment(calibrated(state), system, None, error, projection_error)

@@ -59,7 +59,7 @@ class Greedy:
             check = None
             if work.state.size and (redundant or self._seems_below(tol)):
                 check = audit(work, tol)
-            if check and check.error <= tol:
+            if check and check.error <= tol and self._has_seen(100 * tol):
                 return self._stop(REACHED_TOL)
             if work.state.size >= max_size:
                 return self._stop(REACHED_SIZE)
@@ -90,7 +90,12 @@ class Greedy:
         self.stop_reason = reason
 
     def _seems_below(self, tol: float) -> bool:
-        return tol > 0 and bool((self.work.state.sweep.estimate[self.work.solvable()] <= tol).all())
+        estimates = self.work.state.sweep.estimate[self.work.solvable()]
+        return tol > 0 and bool((estimates <= tol).all()) and self._has_seen(100 * tol)
+
+    def _has_seen(self, error: float) -> bool:
+        """Return whether the last true error was this small. A sudden drop needs one more solve."""
+        return any(trial.errors.max() <= error for trial in self.work.state.trials[-1:])
 
     @staticmethod
     def _gives_up(redundant: list[Enrichment]) -> bool:
@@ -113,7 +118,7 @@ class Greedy:
         scores = self.indicator(work, candidates)
         # Distance decides where the scores cannot: among the points whose reduced solve broke
         # down, and among all while there are no spare rows for R2 to see a residual in.
-        lost = ~(state.sweep.converged[candidates] & np.isfinite(scores))
+        lost = ~(state.sweep.finite[candidates] & np.isfinite(scores))
         if self.indicator is indicators.r2 and len(state.rows) <= state.size:
             lost[:] = True
         merit = distance_to(unit[candidates], unit[~is_open]) * lost if lost.any() else scores
@@ -125,9 +130,9 @@ class Greedy:
         mu, guess, trusted, known = state.training_set[index], None, False, None
         if state.size:
             known = work.nearest_snapshot(mu)
-            converged = state.sweep.converged[index]
-            guess = work.field(state.sweep.coefficients[index]) if converged else known.vector
-            trusted = bool(converged and state.sweep.estimate[index] < 1)
+            finite = state.sweep.finite[index]
+            guess = work.field(state.sweep.coefficients[index]) if finite else known.vector
+            trusted = bool(finite and state.sweep.estimate[index] < 1)
         return self.truth(mu, guess, trusted, known), perf_counter() - start
 
     def _note_failure(self, index: int, error: Exception) -> None:

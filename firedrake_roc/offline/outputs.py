@@ -107,10 +107,7 @@ def _samples(work: Workspace, data: ModelData) -> list:
     low, high = work.space.to_unit(data.trained_range)
     unit = np.concatenate([unit, between(unit, _SAMPLES), rng.uniform(low, high, shapes)])
     points = work.space.from_unit(unit[spread_out(unit, unit[:0], _SAMPLES)])
-    engine = Engine(data, work.equations.kernels)
-    records = np.empty((len(points), engine.layout.plain_width))
-    engine.run(points, records, 0)
-    solved = zip(points, records[:, engine.layout.coefficients])
+    solved = zip(points, Engine(data, work.equations.kernels).coefficients(points))
     return [(mu, c) for mu, c in solved if np.isfinite(c).all()]
 
 

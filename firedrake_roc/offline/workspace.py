@@ -7,7 +7,7 @@ import numpy as np
 
 from firedrake_roc.collocation.equations import Equations
 from firedrake_roc.neighbours import nearest
-from firedrake_roc.offline.basis import VectorStore
+from firedrake_roc.offline.basis import VectorStore, largest_errors
 from firedrake_roc.offline.geometry import covered_range, distance_to, spread_out
 from firedrake_roc.offline.points import PointChooser
 from firedrake_roc.offline.scaling import Scaling
@@ -56,19 +56,9 @@ class Workspace:
 
     def errors(self, coefficients: np.ndarray, truth: np.ndarray) -> np.ndarray:
         """Return the (count, fields) largest nodal errors of (count, n) reduced solutions."""
-        dofs, boundary = self.dofs, self.equations.dirichlet.indices
-        peaks = np.zeros((len(coefficients), len(dofs.fields)))
         basis = self.vectors.array[: coefficients.shape[1]]
-        # In pieces that stay in cache, and take no memory to speak of.
-        for field, where in enumerate(dofs.slices):
-            for start in range(where.start, where.stop, 2048):
-                piece = slice(start, min(start + 2048, where.stop))
-                error = coefficients @ basis[:, piece]
-                error -= truth[piece]
-                # Reconstruction sets these exactly.
-                error[:, boundary[slice(*boundary.searchsorted([start, piece.stop]))] - start] = 0
-                np.maximum(peaks[:, field], np.abs(error, out=error).max(axis=1), out=peaks[:, field])
-        return dofs.largest(peaks)
+        # Reconstruction sets the Dirichlet values exactly.
+        return largest_errors(self.dofs, basis, coefficients, truth, self.equations.dirichlet.indices)
 
     def full_residuals(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the norm of all weighted rows at each reduced solution, or inf for an overflow."""
@@ -93,8 +83,6 @@ class Workspace:
         symbols, no_outputs = self.equations.symbols, System(0, np.zeros((0, state.size)))
         unit = covered_range(self.space.to_unit(anchors.points))
         bounds = self.space.from_unit(unit)
-        # Leave room for the round-off in a grid's last point.
-        bounds += 1e-12 * np.abs(bounds).max(axis=0) * np.array([[-1], [1]])
         return ModelData(
             self.space, bounds, symbols.constants, len(symbols.thetas), system, state.stages,
             anchors, no_outputs,
@@ -123,7 +111,7 @@ class Workspace:
 
         def misfit(records: np.ndarray) -> np.ndarray:
             sweep = Sweep.from_records(engine.layout, records)
-            return np.where(sweep.converged, sweep.r2, np.inf)
+            return np.where(sweep.finite, sweep.r2, np.inf)
 
         snapshots = state.coordinates[self._nearest(state, points)]
         records = solve(np.arange(len(points)), np.where(np.isfinite(guesses), guesses, snapshots))

@@ -111,6 +111,12 @@ class ModelData:
     functionals: System
     output_names: tuple[str, ...] = ()
 
+    @property
+    def accepted_range(self) -> np.ndarray:
+        """The trained range, with room for the round-off in a grid's last point."""
+        slack = 1e-12 * np.abs(self.trained_range).max(axis=0)
+        return self.trained_range + np.outer([-1, 1], slack)
+
     def truncated(self, size: int) -> "ModelData":
         """Return the data for the first `size` basis vectors."""
         anchors = replace(self.anchors, coefficients=self.anchors.coefficients[:, :size])

@@ -32,6 +32,11 @@ class Sweep:
     indicator: np.ndarray  # its Euclidean norm, over the scale
     scale: np.ndarray  # makes residuals at different parameters comparable
 
+    @property
+    def finite(self) -> np.ndarray:
+        """Where there is an iterate to measure. One that is still creeping is as good as any."""
+        return np.isfinite(self.r2)
+
     @classmethod
     def from_records(cls, layout: Layout, records: np.ndarray) -> "Sweep":
         """Read the records that the solver writes in its sweep mode."""
@@ -80,6 +85,12 @@ class Engine:
         if status & NO_MEMORY:
             raise MemoryError("The online solver could not allocate its workspace.")
         return status
+
+    def coefficients(self, mu: np.ndarray) -> np.ndarray:
+        """Solve as users do, and return the coefficients, which are NaN where it fails."""
+        records = np.empty((len(mu), self.layout.plain_width))
+        self.run(mu, records, PLAIN)
+        return records[:, self.layout.coefficients]
 
     def sweep(self, mu: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """Iterate from the given guesses, and return records for `Sweep.from_records`."""

@@ -115,8 +115,8 @@ class ReducedModel:
         warnings.warn(outside, ROCWarning, stacklevel=3)
 
     def _outside(self, mu: np.ndarray) -> str:
-        low, high = self._data.trained_range
-        beyond = np.flatnonzero((mu.min(axis=0) < low) | (mu.max(axis=0) > high))
+        (low, high), (least, most) = self._data.trained_range, self._data.accepted_range
+        beyond = np.flatnonzero((mu.min(axis=0) < least) | (mu.max(axis=0) > most))
         labels = self._data.space.labels
         ranges = ", ".join(f"{labels[k]} in [{low[k]:g}, {high[k]:g}]" for k in beyond)
         return (

@@ -68,7 +68,7 @@ def pack(data: ModelData) -> tuple[np.ndarray, np.ndarray]:
     out.ints([space.dimension, size, ld, len(stage.factor), functionals.rows, data.num_thetas])
     out.ints([len(data.constants), scratch, count, len(fits.parent)])
     out.ints(space.log, fits.parent, fits.axis)
-    out.reals(stage.tolerance, data.constants, space.origin, space.stretch, *data.trained_range)
+    out.reals(stage.tolerance, data.constants, space.origin, space.stretch, *data.accepted_range)
     out.reals(stage.amplitude, stage.factor, stage.floor)
     out.reals(_padded(points.T, space.dimension, round_up(count, 4)), fits.radius, anchors.floor)
     out.reals(_padded(fits.coefficients, count, len(fits.parent), ld))

@@ -7,7 +7,7 @@
 
 #include "system.h"
 
-enum { MAX_ITERATIONS = 100, MAX_HALVINGS = 30 };
+enum { MAX_ITERATIONS = 200, BOLD_ITERATIONS = 12, MAX_HALVINGS = 30 };
 
 typedef struct {
     const Model *model;
@@ -167,22 +167,32 @@ static inline double estimate(const Solver *s)
     return largest;
 }
 
-/* Moves by t times the step, unless the squared residual would exceed `limit`. */
-static int try_step(Solver *s, double t, double limit)
+/* Whether the old factors give a clearly shorter step from the trial point (Deuflhard's test).
+ * On a stiff problem, a good step often raises the residual. */
+static int contracts(Solver *s, double t)
+{
+    const Model *m = s->model;
+    copy(s->values, s->trial_residual, m->equations.rows);
+    least_squares(&s->qr, s->values, s->work[0]);
+    return length(m, s->work[0]) <= (1 - t / 2) * length(m, s->step);
+}
+
+/* Moves by t times the step, if the squared residual stays below `limit` or a bold step contracts. */
+static int try_step(Solver *s, double t, double limit, int bold)
 {
     const Model *m = s->model;
     copy(s->trial, s->c, m->ld);
     axpy(m->ld, t, s->step, s->trial);
     evaluate(&s->equations, s->trial, s->trial_residual);
     const double square = dot(m->equations.rows, s->trial_residual, s->trial_residual);
-    if (!(isfinite(square) && square <= limit)) return 0;
+    if (!(isfinite(square) && (square <= limit || (bold && contracts(s, t))))) return 0;
     copy(s->c, s->trial, m->ld);
     copy(s->residual, s->trial_residual, m->equations.rows);
     s->square = square;
     return 1;
 }
 
-/* Returns whether it converged. The best iterate stays in s->c either way. */
+/* Returns whether it converged. The last iterate stays in s->c either way. */
 static int gauss_newton(Solver *s)
 {
     const Model *m = s->model;
@@ -214,7 +224,8 @@ static int gauss_newton(Solver *s)
         /* Round-off hides the gain of a tiny step. */
         double t = 1;
         int halvings = 0;
-        while (!try_step(s, t, size < 1e-8 ? INFINITY : s->square - 1e-4 * t * gain)) {
+        const int bold = fresh && iteration < BOLD_ITERATIONS;
+        while (!try_step(s, t, size < 1e-8 ? INFINITY : s->square - 1e-4 * t * gain, bold)) {
             if (!fresh || ++halvings > MAX_HALVINGS) {
                 t = 0;
                 set_state(&s->equations, s->c);

@@ -1,0 +1,126 @@
+"""Pictures of a training run. They need the ``plot`` extra, and are not collective.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firedrake_roc import adapter
+from firedrake_roc.offline.workspace import Workspace
+from firedrake_roc.reducer import ROCReducer
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.collections import LineCollection
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("firedrake_roc.plotting needs matplotlib: pip install matplotlib") from error
+
+__all__ = ["plot_convergence", "plot_parameters", "plot_points"]
+
+
+def _workspace(reducer: ROCReducer) -> Workspace:
+    if reducer._work is None or not reducer.history:
+        raise RuntimeError("There is no model to plot yet. Call train() or load() first.")
+    return reducer._work
+
+
+def _axes(ax: Any, **options: Any) -> Any:
+    return plt.figure(layout="constrained").add_subplot(**options) if ax is None else ax
+
+
+def plot_convergence(reducer: ROCReducer, errors: ArrayLike | None = None, *, ax: Any = None) -> Any:
+    """Plot the errors that the greedy steps met against the basis size.
+
+    Parameters
+    ----------
+    reducer
+        A trained reducer.
+    errors
+        The result of `ROCReducer.validate`, to draw as well.
+    ax
+        Matplotlib axes.
+    """
+    steps, ax = _workspace(reducer).state.history[1:], _axes(ax)
+    curves = [
+        ("error_estimate", "estimate at the next parameter", "--"),
+        ("error", "error there", ".-"),
+        ("projection_error", "projection error there", ":"),
+    ]
+    for name, label, style in curves:
+        ax.semilogy([s.size - 1 for s in steps], [getattr(s, name) for s in steps], style, label=label)
+    if errors is not None:
+        values = np.asarray(errors)
+        ax.semilogy(range(1, len(values) + 1), values, "k-", label="test error E(n)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="basis size n", ylabel="relative error")
+    ax.legend()
+    return ax
+
+
+def plot_parameters(
+    reducer: ROCReducer, names: Sequence[str] | None = None, *, ax: Any = None
+) -> Any:
+    """Plot the chosen parameters, numbered in order, over the training set.
+
+    Parameters
+    ----------
+    reducer
+        A trained reducer.
+    names
+        One or two scalar parameters, such as ``["V", "centre[0]"]``. The default is the first two.
+        A single one is drawn against the step.
+    ax
+        Matplotlib axes.
+    """
+    work = _workspace(reducer)
+    labels = work.space.labels
+    names = labels[:2] if names is None else [names] if isinstance(names, str) else names
+    if len(names) not in (1, 2) or not set(names) <= set(labels):
+        raise ValueError(f"names must be one or two of {list(labels)}, not {names}.")
+    columns, ax = [labels.index(name) for name in names], _axes(ax)
+    chosen = work.state.snapshot_parameters[:, columns]
+    if len(columns) == 2:
+        ax.plot(*work.state.training_set[:, columns].T, ".", color="0.8", markersize=2)
+    else:
+        chosen = np.column_stack([chosen, range(1, len(chosen) + 1)])
+    ax.plot(*chosen.T, "o")
+    for number, point in enumerate(chosen, 1):
+        ax.annotate(number, point, xytext=(3, 3), textcoords="offset points", fontsize=7)
+    for axis, column in zip("xy", columns):
+        ax.set(**{f"{axis}scale": "log" if work.space.log[column] else "linear"})
+    ax.set(xlabel=names[0], ylabel=[*names, "step"][1])
+    return ax
+
+
+def plot_points(reducer: ROCReducer, *, ax: Any = None) -> Any:
+    """Plot the collocation points from solutions and from residuals.
+
+    Parameters
+    ----------
+    reducer
+        A trained reducer. The outline of a planar mesh is drawn if it lies on one rank.
+    ax
+        Matplotlib axes, with ``projection="3d"`` for a mesh in three dimensions.
+    """
+    work = _workspace(reducer)
+    state, mesh = work.state, work.equations.problem.mesh
+    points, from_residual = np.vstack([s.points for s in state.history]), np.array(state.from_residual)
+    dimension = points.shape[1]
+    ax = _axes(ax, projection="3d" if dimension == 3 else None)
+    if dimension == 1:
+        steps = np.concatenate([[step.size] * len(step.points) for step in state.history])
+        points = np.column_stack([points, steps])
+    else:
+        ax.set_aspect("equal")
+    if dimension == mesh.topological_dimension == 2 and mesh.comm.size == 1:
+        ax.add_collection(LineCollection(list(adapter.boundary_edges(mesh)), colors="0.6"))
+    ax.scatter(*points[~from_residual].T, marker="o", label="from solutions", zorder=3)
+    ax.scatter(*points[from_residual].T, marker="x", label="from residuals", zorder=3)
+    ax.set(xlabel="x", ylabel="step" if dimension == 1 else "y")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax

@@ -1,0 +1,45 @@
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+ROOT = Path(__file__).parents[1]
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def shared_path():
+    """A temporary folder that is the same on every rank."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run Python in a new process, from a temporary folder, and return what it printed."""
+
+    def run(*arguments, ranks=1, returncode=0, **variables):
+        # os.environ is as it was before MPI started, so a child can start its own.
+        paths = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
+        environment = os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "Agg"} | variables
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        command = [*launcher, sys.executable, *map(str, arguments)]
+        result = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600
+        )
+        assert result.returncode == returncode, result.stdout + result.stderr
+        return result.stdout
+
+    return run
