@@ -1,7 +1,7 @@
 """Reproduce the figures and tables of the paper for one of its problems, as PNG and CSV.
 
-    python demos/paper_studies.py poisson_boltzmann            # coarse grids: about a minute
-    python demos/paper_studies.py poisson_boltzmann --paper    # the paper's grids
+python demos/paper_studies.py poisson_boltzmann            # coarse grids: about a minute
+python demos/paper_studies.py poisson_boltzmann --paper    # the paper's grids
 """
 
 import argparse

@@ -135,8 +135,10 @@ def form_kernels(form: ufl.Form, parameters: dict) -> list[ElementKernel]:
             source = next(streams[kind]) if kind in streams else _mesh_data(mesh, kind)
             arguments.append(Argument(source, *_shape_of(argument)))
         key = repr((form.signature(), fields, sorted(parameters.items())))
-        code = _cached(mesh.comm, key, lambda k=info.kernel: _c_code(k.code, k.name))
-        kernels.append(ElementKernel(*code, tuple(arguments), fields[-1] if fields else 0))
+        preambles, code = _cached(mesh.comm, key, lambda k=info.kernel: _c_code(k.code, k.name))
+        kernels.append(
+            ElementKernel(preambles, code, tuple(arguments), fields[-1] if fields else 0)
+        )
     return kernels
 
 
@@ -162,7 +164,7 @@ def expression_kernel(expression: Any, element: Any, mesh: Any) -> ElementKernel
         Argument(next(streams[kind]) if kind in streams else _mesh_data(mesh, kind), *shape)
         for kind, *shape in described
     )
-    return ElementKernel(*code, tuple(arguments))
+    return ElementKernel(code[0], code[1], tuple(arguments))
 
 
 def entity_nodes(space: Any, integral_type: str) -> np.ndarray:

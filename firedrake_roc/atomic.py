@@ -19,7 +19,9 @@ def check_destination(comm: Any, path: str | os.PathLike) -> bool:
         if comm.rank == 0 and target.is_dir():
             raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Name a file.")
         if comm.rank == 0 and not target.parent.is_dir():
-            raise FileNotFoundError(f"Cannot save to {path}. Make the folder {target.parent} first.")
+            raise FileNotFoundError(
+                f"Cannot save to {path}. Make the folder {target.parent} first."
+            )
     return comm.bcast(target.exists())
 
 

@@ -95,7 +95,9 @@ class Comparison:
             add_training_points(work, self._work.state.training_set[self._work.solvable()])
             for _ in Greedy(work, truth, indicator, seed, over_collocate).run(size, tol=0):
                 pass
-        return self._padded(validation.relative_errors(work, self._points, self._truths).max(axis=1))
+        return self._padded(
+            validation.relative_errors(work, self._points, self._truths).max(axis=1)
+        )
 
     def _padded(self, errors: np.ndarray) -> np.ndarray:
         """Repeat the last error, if a method ran out of vectors before N."""
@@ -112,9 +114,9 @@ def _pod_modes(comm: Any, snapshots: list[np.ndarray], units: np.ndarray, count:
     triangle = np.zeros((0, len(snapshots)))
     for piece in pieces:
         block = np.array([snapshot[piece] for snapshot in snapshots]) * units[piece]
-        triangle = np.linalg.qr(np.vstack([triangle, block.T]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block.T]), mode="r"))
     _, values, vectors = np.linalg.svd(np.vstack(comm.allgather(triangle)), full_matrices=False)
-    count = min(count, np.count_nonzero(values > 1e-14 * values[0]))
+    count = min(count, int((values > 1e-14 * values[0]).sum()))
     mix, modes = comm.bcast(vectors[:count] / values[:count, None]), np.empty((count, len(units)))
     for piece in pieces:
         modes[:, piece] = mix @ np.array([snapshot[piece] for snapshot in snapshots])

@@ -56,7 +56,11 @@ def describe_problem(problem: ParametrizedProblem) -> dict[str, Any]:
         "parameters": [[name, list(shape)] for name, shape in zip(space.names, space.shapes)],
         "ranges": [space.low.tolist(), space.high.tolist(), space.log.tolist()],
         "elements": [
-            [int(np.max(element.embedded_superdegree)), str(element.sobolev_space), *map(int, shape)]
+            [
+                int(np.max(element.embedded_superdegree)),
+                str(element.sobolev_space),
+                *map(int, shape),
+            ]
             for element, shape in zip(elements, (field.value_shape for field in dofs.fields))
         ],
         "mesh": _summary(mesh.coordinates),

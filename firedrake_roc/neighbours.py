@@ -4,7 +4,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 
-def nearest(points: np.ndarray, others: np.ndarray, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def nearest(
+    points: np.ndarray, others: np.ndarray, count: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the distances and indices of up to `count` nearest `others`, one point a row.
 
     One of the two sets is always small. Comparing all pairs is then fast enough, breaks ties by

@@ -66,7 +66,7 @@ class Parameter:
                 f"not {self.coefficient!r:.80}. Write the form in terms of one, and pass that."
             )
         low, high = self._ends()
-        shown = f"The range [{self.low}, {self.high}] of a Parameter"
+        shown = f"The range [{self.low!s}, {self.high!s}] of a Parameter"
         if not (np.isfinite(low) & np.isfinite(high) & (low < high)).all():
             raise ValueError(f"{shown} must be finite, with low < high in every component.")
         if self.log and (low <= 0).any():
@@ -77,7 +77,7 @@ class Parameter:
         ends = [_real_array(end, "The ends of a range") for end in (self.low, self.high)]
         if any(end.shape not in ((), shape) for end in ends):
             raise ValueError(
-                f"The range [{self.low}, {self.high}] does not fit a coefficient of shape "
+                f"The range [{self.low!s}, {self.high!s}] does not fit a coefficient of shape "
                 f"{shape}. Give numbers, or arrays of that shape."
             )
         return np.array([np.broadcast_to(end, shape).ravel() for end in ends])

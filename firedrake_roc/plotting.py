@@ -33,7 +33,9 @@ def _axes(ax: Any, **options: Any) -> Any:
     return plt.figure(layout="constrained").add_subplot(**options) if ax is None else ax
 
 
-def plot_convergence(reducer: ROCReducer, errors: ArrayLike | None = None, *, ax: Any = None) -> Any:
+def plot_convergence(
+    reducer: ROCReducer, errors: ArrayLike | None = None, *, ax: Any = None
+) -> Any:
     """Plot the errors that the greedy steps met against the basis size.
 
     Parameters
@@ -52,7 +54,9 @@ def plot_convergence(reducer: ROCReducer, errors: ArrayLike | None = None, *, ax
         ("projection_error", "projection error there", ":"),
     ]
     for name, label, style in curves:
-        ax.semilogy([s.size - 1 for s in steps], [getattr(s, name) for s in steps], style, label=label)
+        ax.semilogy(
+            [s.size - 1 for s in steps], [getattr(s, name) for s in steps], style, label=label
+        )
     if errors is not None:
         values = np.asarray(errors)
         ax.semilogy(range(1, len(values) + 1), values, "k-", label="test error E(n)")
@@ -109,7 +113,10 @@ def plot_points(reducer: ROCReducer, *, ax: Any = None) -> Any:
     """
     work = _workspace(reducer)
     state, mesh = work.state, work.equations.problem.mesh
-    points, from_residual = np.vstack([s.points for s in state.history]), np.array(state.from_residual)
+    points, from_residual = (
+        np.vstack([s.points for s in state.history]),
+        np.array(state.from_residual),
+    )
     dimension = points.shape[1]
     ax = _axes(ax, projection="3d" if dimension == 3 else None)
     if dimension == 1:

@@ -289,7 +289,9 @@ class ROCReducer:
             lambda: problem.space.parse(problem.present_parameters() if mu is None else mu),
         )
         if point.size != problem.space.dimension:
-            raise ValueError("reducer.solve takes one parameter value. Give a batch to model.solve.")
+            raise ValueError(
+                "reducer.solve takes one parameter value. Give a batch to model.solve."
+            )
         try:
             solution = model.solve(point.ravel(), gradients=gradients)
         except ReducedSolveError as error:

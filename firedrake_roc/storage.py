@@ -114,7 +114,9 @@ def save(work: Workspace, path: str | os.PathLike) -> None:
                     create = partial(file.create_dataset, dtype=float, fletcher32=True)
                     create(f"fields/{f}/keys", (count, field.keys.shape[1]))
                     chunks = (1, min(count, _CHUNK), field.components)
-                    create(f"fields/{f}/basis", (state.size, count, field.components), chunks=chunks)
+                    create(
+                        f"fields/{f}/basis", (state.size, count, field.components), chunks=chunks
+                    )
         for f, field in enumerate(portable):
             _write_shares(comm, file, f"fields/{f}/keys", (), field.keys)
             for n, vector in enumerate(work.basis):
@@ -127,7 +129,7 @@ def _reading(comm: Any, path: str | os.PathLike) -> Iterator[None]:
         try:
             yield
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-            raise type(error)(f"Cannot load {path}: {os.strerror(error.errno)}.") from None
+            raise type(error)(f"Cannot load {path}: {os.strerror(error.errno or 0)}.") from None
         except (OSError, KeyError, RuntimeError) as error:
             raise ValueError(
                 f"{path} is cut off, damaged or not an HDF5 file. Copy or save it again. ({error})"

@@ -75,7 +75,7 @@ class TruthSolver:
         return self._dofs.norm(self._equations.residual(self._constrained(guess, mu), mu))
 
     def _cold_residual(self, mu: np.ndarray) -> float:
-        """Return the residual that a cold start begins with. u may hold a solution, so try 0 too."""
+        """Return the first residual of a cold start. u may hold a solution, so try 0 too."""
         starts = [self._cold, 0.0] if np.ndim(self._cold) else [0.0]
         norms = [self._residual_at(start, mu) for start in starts]
         return norms[0] and max(filter(np.isfinite, norms), default=np.nan)

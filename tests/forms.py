@@ -17,7 +17,9 @@ def ranges(**coefficients):
 def scalar(mesh, family="CG", degree=1, facets=False):
     V, u, v = unknown(mesh, family, degree)
     a, b = Constant(1.0), Constant(1.0)
-    F = (a * inner(grad(u), grad(v)) + sin(b * u) * v - SpatialCoordinate(mesh)[0] * v) * dx(degree=4)
+    F = (a * inner(grad(u), grad(v)) + sin(b * u) * v - SpatialCoordinate(mesh)[0] * v) * dx(
+        degree=4
+    )
     if facets:
         F += a * avg(u) ** 2 * jump(u) * jump(v) * dS(degree=3) + b * u**2 * v * ds(degree=3)
     return Script(F, u, [], ranges(a=a, b=b))
@@ -152,7 +154,9 @@ def real_parameters():
     mesh = UnitSquareMesh(3, 3)
     V, u, v = unknown(mesh, "DG")
     a, other = (Function(FunctionSpace(mesh, "R", 0)).assign(c) for c in (1, 0.4))
-    F = (a * u + other * tanh(a * u)) * v * dx(degree=3) + avg(a) * exp(a * jump(u)) * jump(v) * dS(degree=3)
+    F = (a * u + other * tanh(a * u)) * v * dx(degree=3) + avg(a) * exp(a * jump(u)) * jump(v) * dS(
+        degree=3
+    )
     return Script(F, u, [], ranges(a=a))
 
 
@@ -210,7 +214,9 @@ def lumped_triangles():
     mesh = UnitSquareMesh(3, 3)
     V, u, v = unknown(mesh)
     a = Constant(1.0)
-    return Script(inner(grad(u), grad(v)) * dx + sinh(a * u) * v * vertex_measure(mesh), u, [], ranges(a=a))
+    return Script(
+        inner(grad(u), grad(v)) * dx + sinh(a * u) * v * vertex_measure(mesh), u, [], ranges(a=a)
+    )
 
 
 def sub_communicator():

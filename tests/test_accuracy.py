@@ -63,12 +63,15 @@ def test_chosen_parameters_are_reproduced_at_every_size(name):
 def test_ordinary_scripts_come_near_the_pod_projection(name):
     script, _, unseen, truths = case(name)
     others = script.truths(random_points(script.parameters, 60, seed=8))
-    scales = [np.abs(field).max() for field in np.swapaxes(np.array([values(t) for t in truths], dtype=object), 0, 1).tolist()]
-    flat = [np.array([np.hstack([f / s for f, s in zip(values(t), scales)]) for t in group]) for group in (others, truths)]
-    modes = np.linalg.svd(flat[0], full_matrices=False)[2][:15]
-    remainder = np.abs(flat[1] - flat[1] @ modes.T @ modes).max(axis=0)
-    ends = np.cumsum([len(field) for field in values(truths[0])])
-    projection = np.array([part.max() for part in np.split(remainder, ends[:-1])])
+    sizes = [len(field) for field in values(truths[0])]
+    snapshots, targets = (np.array([np.hstack(values(u)) for u in us]) for us in (others, truths))
+
+    def peaks(vectors):
+        return np.array([np.abs(f).max() for f in np.split(vectors, np.cumsum(sizes)[:-1], axis=1)])
+
+    units = np.repeat(peaks(targets), sizes)
+    modes = np.linalg.svd(snapshots / units, full_matrices=False)[2][:15]
+    projection = peaks(targets / units - targets / units @ modes.T @ modes)
     assert (model_errors(trained(name), unseen, truths).max(axis=0) <= 30 * projection).all()
 
 

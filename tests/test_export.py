@@ -76,7 +76,9 @@ int main(void)
 
 def test_pickle_needs_no_firedrake(python, tmp_path):
     (tmp_path / "model.pickle").write_bytes(pickle.dumps(model()))
-    code = "import pickle; print(pickle.load(open('model.pickle', 'rb')).solve([1, 1]).error_estimate)"
+    code = (
+        "import pickle; print(pickle.load(open('model.pickle', 'rb')).solve([1, 1]).error_estimate)"
+    )
     assert float(python("-c", ISOLATED + code)) == model().solve([1, 1]).error_estimate
 
 

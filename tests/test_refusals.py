@@ -196,6 +196,8 @@ def test_changed_data_is_never_answered():
 def test_callback_that_changes_the_form(setting):
     V, u, v, k = setting
     lagged = Function(V, name="lagged")
-    reducer = reduce((u - k - lagged / 2) * v * dx, u, k, pre_function_callback=lambda _: lagged.assign(u))
+    reducer = reduce(
+        (u - k - lagged / 2) * v * dx, u, k, pre_function_callback=lambda _: lagged.assign(u)
+    )
     with pytest.raises(RuntimeError, match="changed the Function 'lagged'.*callback"):
         reducer.train(4, progress=False)

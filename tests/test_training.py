@@ -19,7 +19,11 @@ def linear(constant_jacobian=False):
     """A family of rank 2, whose solution is zero where a and g are."""
     V, u, v = unknown(UnitSquareMesh(6, 6))
     k, a, g = Constant(1.0), Constant(1.0), Constant(1.0)
-    lhs, rhs, bcs = k * inner(grad(TrialFunction(V)), grad(v)) * dx, a * v * dx, [DirichletBC(V, g, 1)]
+    lhs, rhs, bcs = (
+        k * inner(grad(TrialFunction(V)), grad(v)) * dx,
+        a * v * dx,
+        [DirichletBC(V, g, 1)],
+    )
     ranges = {"k": Parameter(k, 1, 3), "a": Parameter(a, 0, 1), "g": Parameter(g, 0, 1)}
     problem = LinearVariationalProblem(lhs, rhs, u, bcs, constant_jacobian=constant_jacobian)
     return Script(action(lhs, u) - rhs, u, bcs, ranges), ROCReducer(problem, ranges)
@@ -54,7 +58,9 @@ def test_training_again_extends_the_basis():
     assert twice.train(max_size=9, progress=False).size == 9
     assert np.array_equal(choices(once), choices(twice))
     assert whole.truncate(5).num_points == small.num_points == 9
-    assert whole.truncate(5).solve([1, 1]).coefficients == pytest.approx(early.coefficients, abs=1e-7)
+    assert whole.truncate(5).solve([1, 1]).coefficients == pytest.approx(
+        early.coefficients, abs=1e-7
+    )
     assert values(twice.reconstruct(early))[0].max() == pytest.approx(1.25)
 
     other = script.reducer()
@@ -100,7 +106,14 @@ def test_all_solutions_zero():
 
 
 def test_noise_floor_of_a_loose_solver():
-    reducer = diffusion(8).reducer(solver_parameters={"snes_rtol": 1e-3, "ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-2})
+    reducer = diffusion(8).reducer(
+        solver_parameters={
+            "snes_rtol": 1e-3,
+            "ksp_type": "gmres",
+            "pc_type": "jacobi",
+            "ksp_rtol": 1e-2,
+        }
+    )
     with pytest.warns(ROCWarning, match="did not reach tol.*noise floor.*snes_rtol"):
         assert reducer.train(tol=1e-12, progress=False).size < 30
 
@@ -239,7 +252,11 @@ def test_training_leaves_the_users_objects_alone():
         pause_annotation()
     assert (values(script.u)[0] == 0.25).all()
     assert [float(p.coefficient) for p in script.parameters.values()] == [0.3, 0.4]
-    assert settings == (solver.snes.getTolerances(), solver.snes.ksp.getTolerances(), solver.parameters)
+    assert settings == (
+        solver.snes.getTolerances(),
+        solver.snes.ksp.getTolerances(),
+        solver.parameters,
+    )
     assert solver.snes.getLinearSolveIterations() > 5, "the user's own solver was not used"
 
 

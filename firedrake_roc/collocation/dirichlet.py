@@ -94,7 +94,9 @@ class Dirichlet:
         nodes = adapter.entity_nodes(space, "cell")
         holder = np.zeros(len(dofs.node_rows[field]), dtype=int)
         holder[nodes.ravel()] = np.arange(nodes.size)
-        node, component = np.divmod(self.indices[where] - dofs.slices[field].start, space.block_size)
+        node, component = np.divmod(
+            self.indices[where] - dofs.slices[field].start, space.block_size
+        )
         cell, local = np.divmod(holder[node], nodes.shape[1])
         return _Profile(term, where, gather_fixed(term, cell), local * space.block_size + component)
 

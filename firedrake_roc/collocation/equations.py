@@ -102,7 +102,12 @@ class Equations:
             for k in np.flatnonzero(profile.where == index)[:, None]:
                 zero = np.zeros(1, dtype=int)
                 patches[profile.term] = Patch(
-                    zero, np.empty((1, 0), int), profile.fixed[k], profile.output[k], zero, -np.ones(1)
+                    zero,
+                    np.empty((1, 0), int),
+                    profile.fixed[k],
+                    profile.output[k],
+                    zero,
+                    -np.ones(1),
                 )
         return _Row(True, {k: -g[index] for k, g in self.dirichlet.vectors.items()}, patches)
 
@@ -176,8 +181,9 @@ class Equations:
         known = np.unique(np.concatenate([rows, *(p.state.ravel() for p in patches.values())]))
         values = self.dofs.take(basis, known).T
 
-        for target in np.flatnonzero([row.constrained for row in found]):
-            matrices[0][target] = values[np.searchsorted(known, rows[target])]
+        for target, row in enumerate(found):
+            if row.constrained:
+                matrices[0][target] = values[np.searchsorted(known, rows[target])]
         blocks = []
         for term, patch in patches.items():
             block = patch.block(term, known)

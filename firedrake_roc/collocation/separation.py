@@ -76,7 +76,9 @@ class Separator(DAGTraverser):
         if not any(map(self._is_parameter, terminals)):
             return {(ONE, Kind.SOURCE): o}
         literals = (classes.ConstantValue, classes.MultiIndex, classes.Label)
-        if o.ufl_free_indices or not all(is_uniform(t) or isinstance(t, literals) for t in terminals):
+        if o.ufl_free_indices or not all(
+            is_uniform(t) or isinstance(t, literals) for t in terminals
+        ):
             return None
         if not o.ufl_shape:
             return {(o, Kind.SOURCE): ONE}

@@ -1,6 +1,7 @@
 """One vector for all the numbers that kernels share: parameters and other constants."""
 
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 import firedrake as fd
@@ -60,15 +61,14 @@ class Symbols:
         mapping |= unpack(self._fixed, lambda i: self.vector[2 * self._p + i])
         return ufl.replace(expression, mapping)
 
-    def derivative(self, expression: Any, vector: Any, direction: Callable[[int], Any]) -> Any:
-        """Differentiate with respect to a vector Constant, along ``direction(i)``."""
+    def derivative(self, expression: Any, vector: Any, direction: list) -> Any:
+        """Differentiate along a direction in the leading entries of a vector Constant."""
         t = self._distance
-        moved = ufl.as_vector([vector[i] + t * direction(i) for i in range(len(vector))])
+        moved = ufl.as_vector([x + t * d for x, d in zip_longest(vector, direction, fillvalue=0)])
         slope = ufl.derivative(ufl.replace(expression, {vector: moved}), t, ufl.as_ufl(1))
         return ufl.replace(expand_derivatives(slope), {t: ufl.zero()})
 
     def tangent(self, expression: Any) -> Any:
         """Differentiate a substituted expression along the direction in parameter space."""
-        return self.derivative(
-            expression, self.vector, lambda i: self.vector[self._p + i] if i < self._p else 0
-        )
+        direction = [self.vector[self._p + i] for i in range(self._p)]
+        return self.derivative(expression, self.vector, direction)

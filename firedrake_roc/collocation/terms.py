@@ -72,7 +72,7 @@ class TermCompiler:
         """Yield the integrands as TSFC groups them, with the quadrature that it would choose."""
         mesh = self.problem.mesh
         integrals = group_form_integrals(lowered(form), [mesh]).integrals()
-        marked = defaultdict(set)
+        marked: dict[str, set[int]] = defaultdict(set)
         for integral in integrals:
             marked[integral.integral_type()] |= set(integral.subdomain_id()) - {"otherwise"}
         for integral in integrals:
@@ -161,9 +161,9 @@ class TermCompiler:
         units = [shaped(unit, test.ufl_shape) for unit in np.eye(value_size(test)).tolist()]
         rows = [remove_component_tensors(ufl.replace(part, mapping | {test: e})) for e in units]
         jacobian = [
-            self.symbols.derivative(row, state, lambda i, k=k: int(i == k))
+            self.symbols.derivative(row, state, direction)
             for row in rows
-            for k in range(len(state) * len(unknowns))
+            for direction in np.eye(len(state) * len(unknowns), dtype=int).tolist()
         ]
         groups = rows, jacobian, [self.symbols.tangent(row) for row in rows]
         number, reads, stored = self._program.add(
@@ -189,6 +189,6 @@ class TermCompiler:
     def source(self) -> str:
         """Return the C for all terms so far and their weights."""
         thetas = [self.symbols.substitute(theta) for theta in self.symbols.thetas]
-        groups = thetas, [], [self.symbols.tangent(theta) for theta in thetas]
+        groups: list[list] = [thetas, [], [self.symbols.tangent(theta) for theta in thetas]]
         self._program.add([self._pointwise(group) for group in groups], len(thetas), [], number=0)
         return self._program.source()

@@ -53,7 +53,7 @@ def coverage(full: np.ndarray, sampled: np.ndarray) -> float:
 
 
 def calibrated(state: State, ratio: float | None = None) -> State:
-    """Return the state with its last estimate fitted, given an audit's `coverage` if there is one."""
+    """Return the state with its last estimate fitted, to an audit's `coverage` if given."""
     stage, recent = state.stages[-1], _recent(state)
     if ratio is None:
         # The trials were made with other rows, so allow for that.

@@ -56,7 +56,9 @@ def resume(work: Workspace) -> None:
     work.scaling = Scaling(work.equations, work.field(state.coordinates[0]), parameters[0])
     work.system = work.equations.sample(work.basis, list(state.rows))
     weights, rows = work.scaling.row_weights(work.scales), state.point_set(from_residual=True)
-    for count, (prediction, mu) in enumerate(zip(state.predictions[1:][: len(rows)], parameters[1:])):
+    for count, (prediction, mu) in enumerate(
+        zip(state.predictions[1:][: len(rows)], parameters[1:])
+    ):
         residual = work.equations.residual(work.field(prediction), mu)
         work.chooser.eliminate(rows[:count], residual, weights)
 
@@ -104,7 +106,9 @@ def enrich(
     # Without a reduced solution to be had, any state off the solution shows which rows respond.
     predicted = n > 0 and bool(state.sweep.finite[index])
     prediction = state.sweep.coefficients[index] if predicted else projection
-    residual = work.equations.residual(work.field(prediction) if n else snapshot.vector / 2, snapshot.mu)
+    residual = work.equations.residual(
+        work.field(prediction) if n else snapshot.vector / 2, snapshot.mu
+    )
     error, trials = np.inf if n else 1.0, state.trials
     if predicted:
         _check_sampling(work, prediction, snapshot.mu, residual)
@@ -157,9 +161,7 @@ def enrich(
     return Enrichment(calibrated(state), system, None, error, projection_error)
 
 
-def _check_sampling(
-    work: Workspace, c: np.ndarray, mu: np.ndarray, residual: np.ndarray
-) -> None:
+def _check_sampling(work: Workspace, c: np.ndarray, mu: np.ndarray, residual: np.ndarray) -> None:
     """Guard the invariant that all else rests on: sampled rows equal assembled ones."""
     state = work.state
     sampled = work.engine(state, work.system).inspect(mu, c).residual
@@ -168,6 +170,6 @@ def _check_sampling(
     if np.abs(sampled - assembled).max() > 1e-7 * size:
         raise RuntimeError(
             "The sampled residual differs from the assembled one at "
-            f"{work.space.describe(mu)}, so the model would be wrong. Give each measure an explicit "
+            f"{work.space.describe(mu)}, so the model would be wrong. Give each measure a "
             "quadrature degree, as in dx(degree=4). If that does not help, please report the form."
         )

@@ -18,7 +18,8 @@ def distance_to(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def spread_out(points: np.ndarray, taken: np.ndarray, count: int) -> list[int]:
     """Return up to `count` indices, each of the point farthest from all taken so far."""
-    distance, found = distance_to(points, taken), []
+    distance = distance_to(points, taken)
+    found: list[int] = []
     while len(found) < count and distance.max(initial=0) > 0:
         found.append(first_largest(distance))
         np.minimum(distance, np.linalg.norm(points - points[found[-1]], axis=1), out=distance)
@@ -41,4 +42,6 @@ def covered_range(points: np.ndarray) -> np.ndarray:
     """Return the points' bounding box, widened inside the cube by their spacing on each axis."""
     low, high = points.min(axis=0), points.max(axis=0)
     gap = np.diff(np.sort(points, axis=0), axis=0).max(axis=0, initial=0)
-    return np.array([np.minimum(low, (low - gap).clip(0)), np.maximum(high, (high + gap).clip(max=1))])
+    return np.array(
+        [np.minimum(low, (low - gap).clip(0)), np.maximum(high, (high + gap).clip(max=1))]
+    )

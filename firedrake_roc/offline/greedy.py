@@ -53,7 +53,8 @@ class Greedy:
 
     def run(self, max_size: int, tol: float) -> Iterator[Step | Skipped]:
         """Yield the outcome of each truth solve, with the workspace consistent at that time."""
-        work, redundant, self._clock = self.work, [], perf_counter()
+        work, self._clock = self.work, perf_counter()
+        redundant: list[Enrichment] = []
         while True:
             # The sampled rows can miss an error, so full residuals must agree before we stop.
             check = None
@@ -100,7 +101,10 @@ class Greedy:
     @staticmethod
     def _gives_up(redundant: list[Enrichment]) -> bool:
         """After the first redundant snapshot, the full residual chose: so nothing is left."""
-        solved = len(redundant) >= 2 and redundant[-1].error < 1e3 * redundant[-1].projection_error + 1e-9
+        solved = (
+            len(redundant) >= 2
+            and redundant[-1].error < 1e3 * redundant[-1].projection_error + 1e-9
+        )
         return solved or len(redundant) >= _MOST_REDUNDANT_IN_A_ROW
 
     def _choose(self, preferred: int | None) -> tuple[int | None, float]:

@@ -18,8 +18,7 @@ def l1(work: Workspace, indices: np.ndarray) -> np.ndarray:
 
 
 def r2(work: Workspace, indices: np.ndarray) -> np.ndarray:
-    """Return the largest residual at the collocation points, over the scale at its parameter.
-    """
+    """Return the largest residual at the collocation points, over the scale at its parameter."""
     sweep = work.state.sweep
     with np.errstate(divide="ignore", invalid="ignore"):
         return sweep.r2[indices] / sweep.scale[indices]

@@ -123,8 +123,11 @@ def with_outputs(work: Workspace, data: ModelData) -> ModelData:
     names, mu = tuple(equations.problem.outputs), work.space.low
     matrices: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((len(names), len(basis))))
     vectors: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(names)))
-    patches, samples = {}, []
-    tol = float(np.clip(1e-2 * np.median(work.state.sweep.estimate[work.anchor_indices()]), 1e-12, 1e-5))
+    patches: dict[Term, Patch] = {}
+    samples: list = []
+    tol = float(
+        np.clip(1e-2 * np.median(work.state.sweep.estimate[work.anchor_indices()]), 1e-12, 1e-5)
+    )
 
     def add(target: int, theta: int, kind: Kind, functional: Any) -> None:
         if kind == Kind.LINEAR:
@@ -142,9 +145,15 @@ def with_outputs(work: Workspace, data: ModelData) -> ModelData:
                 patches[term] = _quadrature(work, term, samples, tol, target, name)
             else:
                 f = _Integrand(work, term)
-                add(target, term.theta, term.kind, lambda v, f=f: reduced(work.comm, f(v, mu).sum()))
+                add(
+                    target, term.theta, term.kind, lambda v, f=f: reduced(work.comm, f(v, mu).sum())
+                )
 
-    known = np.unique(np.concatenate([np.zeros(0, int), *(p.state.ravel() for p in patches.values())]))
+    known = np.unique(
+        np.concatenate([np.zeros(0, int), *(p.state.ravel() for p in patches.values())])
+    )
     blocks = tuple(patch.block(term, known) for term, patch in patches.items())
-    system = System(len(names), work.dofs.take(basis, known).T, dict(matrices), dict(vectors), blocks)
+    system = System(
+        len(names), work.dofs.take(basis, known).T, dict(matrices), dict(vectors), blocks
+    )
     return replace(data, functionals=system, output_names=names)

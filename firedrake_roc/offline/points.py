@@ -63,9 +63,7 @@ class PointChooser:
         residual = np.nan_to_num(residual, nan=0, posinf=0, neginf=0) * self._for_residual
         return residual / (self._dofs.maxima(weights * residual).max() or 1)
 
-    def eliminate(
-        self, rows: list[int], residual: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
+    def eliminate(self, rows: list[int], residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return and keep the part of a residual that the earlier residual points do not see."""
         earlier = self._residuals.array[: len(rows)]
         residual = self._relative(residual, weights)

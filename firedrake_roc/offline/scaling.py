@@ -54,7 +54,9 @@ class Scaling:
         A field that is round-off next to the other terms of its equations gets more.
         """
         others = (self._means @ magnitudes)[:, None] - self._means * magnitudes
-        balance = np.divide(others, self._means, out=np.full_like(others, np.inf), where=self._means > 0)
+        balance = np.divide(
+            others, self._means, out=np.full_like(others, np.inf), where=self._means > 0
+        )
         scales = np.maximum(magnitudes, 1e-6 * np.nan_to_num(balance.min(axis=0), posinf=0))
         return np.where(scales > 0, scales, 1e-100)
 

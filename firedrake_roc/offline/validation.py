@@ -46,7 +46,9 @@ def worst_errors(
     return worst / (work.scaling.field_scales(magnitudes) if magnitudes.any() else work.scales)
 
 
-def relative_errors(work: Workspace, points: np.ndarray, truths: Iterable[np.ndarray]) -> np.ndarray:
+def relative_errors(
+    work: Workspace, points: np.ndarray, truths: Iterable[np.ndarray]
+) -> np.ndarray:
     """Return the reduced model's E(n) for each field. A solve that fails makes it infinite."""
     data, size = work.model_data(), work.state.size
     coefficients = np.zeros((len(points), size, size))

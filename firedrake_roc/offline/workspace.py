@@ -34,7 +34,7 @@ class Workspace:
 
     @property
     def basis(self) -> np.ndarray:
-        """This rank's part of the basis, one vector a row."""
+        """The owned part of the basis, one vector a row."""
         return self.vectors.array[: self.state.size]
 
     @property
@@ -58,7 +58,9 @@ class Workspace:
         """Return the (count, fields) largest nodal errors of (count, n) reduced solutions."""
         basis = self.vectors.array[: coefficients.shape[1]]
         # Reconstruction sets the Dirichlet values exactly.
-        return largest_errors(self.dofs, basis, coefficients, truth, self.equations.dirichlet.indices)
+        return largest_errors(
+            self.dofs, basis, coefficients, truth, self.equations.dirichlet.indices
+        )
 
     def full_residuals(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the norm of all weighted rows at each reduced solution, or inf for an overflow."""
@@ -77,7 +79,8 @@ class Workspace:
         return Snapshot(self.state.snapshot_parameters[index], vector)
 
     def _nearest(self, state: State, points: np.ndarray) -> np.ndarray:
-        return nearest(*map(self.space.to_unit, (points, state.snapshot_parameters)))[1][:, 0]
+        unit = self.space.to_unit
+        return nearest(unit(points), unit(state.snapshot_parameters))[1][:, 0]
 
     def _data(self, state: State, system: System, anchors: Anchors) -> ModelData:
         symbols, no_outputs = self.equations.symbols, System(0, np.zeros((0, state.size)))
@@ -105,7 +108,9 @@ class Workspace:
         def solve(which: np.ndarray, starts: np.ndarray) -> np.ndarray:
             mine = which[self.comm.rank :: self.comm.size]
             records = np.empty((len(which), engine.layout.sweep_width))
-            for rank, share in enumerate(self.comm.allgather(engine.sweep(points[mine], starts[mine]))):
+            for rank, share in enumerate(
+                self.comm.allgather(engine.sweep(points[mine], starts[mine]))
+            ):
                 records[rank :: self.comm.size] = share
             return records
 

@@ -95,7 +95,7 @@ class ReducedModel:
             parsed = self._data.space.parse(mu)
             if parsed.ndim == 2:
                 return self._solve_batch(parsed, mode, threads)
-            values, packed = parsed, parsed.tobytes()
+            values, packed = parsed.tolist(), parsed.tobytes()
         record = self._records[mode]()
         status = self._engine.call(1, packed, record, mode)
         if status:
@@ -125,7 +125,7 @@ class ReducedModel:
         )
 
     def _solve_batch(self, mu: np.ndarray, mode: int, threads: int) -> ReducedSolution:
-        records = np.empty((len(mu), self._records[mode]._length_))
+        records = np.empty((len(mu), ctypes.sizeof(self._records[mode]) // 8))
         status = self._engine.run(mu, records, mode, positive_integer(threads, "threads"))
         solution = ReducedSolution(self._layout, mu, records)
         messages = [self._outside(mu)] if status & OUTSIDE else []

@@ -49,7 +49,9 @@ def fit_locally(points: np.ndarray, values: np.ndarray, degree: int | None) -> L
 
     # Measure distance in grid steps: on a stretched grid, the nearest points lie on one line.
     steps = np.array([len(np.unique(column.round(12))) for column in points.T])
-    distance, near = (a[:, 1:] for a in nearest(*[points * steps] * 2, 5 * len(powers) // 2))
+    distance, near = (
+        a[:, 1:] for a in nearest(points * steps, points * steps, 5 * len(powers) // 2)
+    )
     offsets = points[near] - points[:, None]
     radius = np.linalg.norm(offsets, axis=2).max(axis=1).clip(min=1e-12)
     design = np.stack([offsets[:, :, list(power)].prod(axis=2) for power in powers[1:]], axis=2)

@@ -1,0 +1,22 @@
+# Each target uses the active Firedrake, or builds one once: see docker/install-firedrake.sh.
+RUN := PYTHONPATH="$(CURDIR)" docker/with-firedrake
+
+.PHONY: demo test lint benchmark
+
+demo:
+	@$(RUN) docker/require matplotlib
+	$(RUN) python3 demos/poisson_boltzmann.py
+
+test:
+	@$(RUN) docker/require pytest mpi-pytest pytest-xdist hypothesis matplotlib
+	$(RUN) tests/run
+
+lint:
+	@$(RUN) docker/require ruff mypy
+	$(RUN) python3 -m ruff check .
+	$(RUN) python3 -m ruff format --check .
+	$(RUN) python3 -m mypy
+
+benchmark:
+	@$(RUN) docker/require pymor
+	$(RUN) python3 benchmarks/run.py

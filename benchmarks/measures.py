@@ -1,0 +1,221 @@
+"""The measurements. run.py starts each in a process of its own, and reads the last line printed."""
+
+import json
+import sys
+import tracemalloc
+from time import perf_counter
+
+name, *arguments = sys.argv[1:]
+del sys.argv[1:]  # or PETSc would read them too
+
+import numpy as np
+from firedrake import *
+
+from firedrake_roc import Parameter, ROCReducer, problems
+from firedrake_roc.baselines import Comparison
+
+
+def seconds(action):
+    start = perf_counter()
+    action()
+    return perf_counter() - start
+
+
+def side_by_side(actions, rounds=15):
+    """Return each action's best time. Taking turns spreads the machine's noise evenly."""
+    times = [[seconds(action) for action in actions.values()] for _ in range(rounds)]
+    return dict(zip(actions, np.min(times, axis=0)))
+
+
+def one_by_one(solve, *columns):
+    def action():
+        for row in zip(*columns):
+            solve(*row)
+
+    return action
+
+
+def train(example, points=None, **options):
+    example.reset(example.training_set[0])
+    reducer = example.reducer()
+    points = example.training_set if points is None else points
+    reducer.train(points, **{"max_size": example.size, "progress": False} | options)
+    return reducer
+
+
+def sample(points, count):
+    return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
+
+
+def cold_solves(example, points):
+    solver, times = example.solver(), []
+    for mu in [points[0], *points]:
+        example.reset(mu)
+        times.append(seconds(solver.solve))
+    return times[1:]
+
+
+def warm_sweep(example, count):
+    """Time solves that each start from the last, to the residual that a cold start reaches."""
+    solver, problem, times = example.solver(), example.problem, []
+    middle = (len(example.timing_set) - count) // 2
+    example.reset(example.timing_set[middle])
+    for mu in example.timing_set[middle:][: count + 1]:
+        last = problem.u.copy(deepcopy=True)
+        example.reset(mu)
+        for bc in problem.bcs:
+            bc.apply(problem.u)
+        with assemble(problem.F, bcs=problem.bcs).dat.vec_ro as residual:
+            target = example.solver_parameters["snes_rtol"] * residual.norm()
+        solver.snes.setTolerances(atol=target)
+        solver.snes.ksp.atol = target / 2
+        problem.u.assign(last)
+        times.append(seconds(solver.solve))
+    return np.mean(times[1:])
+
+
+def peers(K):
+    from peers import PodDeim, numpy_gauss_newton
+
+    example = problems.poisson_boltzmann(K)
+    reducer, points = train(example), example.test_set
+    model, basis, comparison = reducer.model, reducer._work.basis, Comparison(reducer, points)
+    snapshots = np.array([s.vector for s in comparison._solve(example.training_set)])
+    coordinates = example.problem.u.function_space().mesh().coordinates.dat.data_ro
+    pymor = PodDeim(coordinates, K, example.training_set, snapshots, model.size)
+    plain = numpy_gauss_newton(model)
+    # The peers get our starting guesses, and are not charged for them.
+    guesses = [model._engine.inspect(mu, np.zeros(model.size)).guess for mu in points]
+    theirs = [pymor.guess(c @ basis) for c in guesses]
+    truths = np.array(comparison._truths)
+    fields = {
+        "single": [model.solve(mu).coefficients @ basis for mu in points],
+        "batch": model.solve(points).coefficients @ basis,
+        "threads": model.solve(points, threads=2).coefficients @ basis,
+        "numpy": [plain(mu, c) @ basis for mu, c in zip(points, guesses)],
+        "pymor": [pymor.field(mu, pymor.solve(mu, c)) for mu, c in zip(points, theirs)],
+    }
+    errors = {key: np.abs(truths - u).max() / np.abs(truths).max() for key, u in fields.items()}
+    many, mappings = np.tile(points, (40, 1)), [dict(zip(example.parameters, mu)) for mu in points]
+    times = side_by_side(
+        {
+            "single": one_by_one(model.solve, mappings),
+            "batch": lambda: model.solve(many),
+            "threads": lambda: model.solve(many, threads=2),
+            "numpy": one_by_one(plain, points, guesses),
+            "pymor": one_by_one(pymor.solve, points, theirs),
+        }
+    )
+    counts = {key: len(many if key in ("batch", "threads") else points) for key in times}
+    return {key: (times[key] / counts[key], errors[key]) for key in times}
+
+
+def meshes(problem, grids, truth_samples, error_samples):
+    results, models = {}, {}
+    for K in grids:
+        example = getattr(problems, problem)(K)
+        count = truth_samples if K <= 400 else max(3, truth_samples // 6)
+        cold = cold_solves(example, sample(example.timing_set, count))
+        train(example, max_size=1)  # compiles the kernels
+        start, reducer = perf_counter(), train(example)
+        offline, points = perf_counter() - start, example.test_set
+        models[K], basis = reducer.model, reducer._work.basis
+        c, out, few = np.ones(len(basis)), np.empty(basis.shape[1]), sample(points, 8)
+        fill = side_by_side(
+            {
+                "fill": one_by_one(reducer.solve, few),
+                "product": one_by_one(lambda _, c=c, W=basis, u=out: np.dot(c, W, out=u), few),
+            },
+            rounds=5,
+        )
+        results[K] = {key: value / len(few) for key, value in fill.items()} | {
+            "offline": offline,
+            "truth": np.mean(cold),
+            "spread": np.std(cold) / np.mean(cold) / len(cold) ** 0.5,
+            "warm": warm_sweep(example, truth_samples // 2) if K == 400 else None,
+            "error": reducer.validate(sample(points, error_samples[K > 100]))[-1],
+        }
+    rows = [tuple(mu) for mu in points]
+    times = side_by_side({K: one_by_one(model.solve, rows) for K, model in models.items()}, 30)
+    return {K: results[K] | {"online": times[K] / len(rows)} for K in grids}
+
+
+def first_run(problem, K):
+    """Time a script's first training, with whatever compilation the caches leave to do."""
+    example = getattr(problems, problem)(K)
+    return seconds(lambda: train(example))
+
+
+def p2_reaction(n):
+    V = FunctionSpace(UnitSquareMesh(n, n), "CG", 2)
+    u, v, (x, y) = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    a, b = Constant(1.0), Constant(1.0)
+    f = 100 * sin(2 * pi * x) * sin(2 * pi * y)
+    F = (inner(grad(u), grad(v)) + a / b * (exp(b * u) - 1) * v - f * v) * dx(degree=4)
+    problem = NonlinearVariationalProblem(F, u, DirichletBC(V, 0, "on_boundary"))
+    return problem, {"a": Parameter(a, 0.1, 10), "b": Parameter(b, 0.1, 5)}
+
+
+def patches(grids):
+    points = np.random.default_rng(0).uniform(0.1, [10, 5], (200, 2))
+    actions, errors = {}, {}
+    for n in grids:
+        options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        reducer = ROCReducer(*p2_reaction(n), solver_parameters=options)
+        model = reducer.train(max_size=20, progress=False)
+        actions[n], errors[n] = one_by_one(model.solve, points), reducer.validate(points[:6])[-1]
+    F = p2_reaction(4)[0].F
+    actions["assemble"] = one_by_one(lambda _: assemble(F), points)
+    return {k: (t / len(points), errors.get(k)) for k, t in side_by_side(actions).items()}
+
+
+def peak_bytes():
+    with open("/proc/self/status") as lines:
+        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+def cost(problem, K, what):
+    """Return the time and the peak memory of truth solves or of training, on any ranks."""
+    example = getattr(problems, problem)(K)
+    example.problem.u.function_space()[0].mesh().exterior_facets  # noqa: B018
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")  # forget the peak that making the mesh reached
+    if what == "truth":
+        time = np.mean(cold_solves(example, sample(example.timing_set, 3)))
+    else:
+        time = seconds(lambda: train(example))
+    vector = 8 * example.problem.u.function_space().dim()
+    return {"time": time, "memory": peak_bytes(), "vector": vector, "size": example.size}
+
+
+def growth(K):
+    small, large = (problems.poisson_boltzmann(k) for k in (K, round(K * 10**0.5)))
+    for example in (small, large):
+        train(example, max_size=1)
+    model = train(small).model
+    points = np.random.default_rng(0).uniform([0.08, 0], [0.4, 5], (10**6, 2))
+    tracemalloc.start()
+    batch = model.solve(points)
+    memory = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    results = batch.coefficients.nbytes + batch.error_estimate.nbytes + batch.parameters.nbytes
+    return {
+        "base": seconds(lambda: train(small, 500)),
+        "training": seconds(lambda: train(small, 5000)),
+        "unknowns": seconds(lambda: train(large, 500)),
+        "batch": memory / results,
+    }
+
+
+def seeds(problem, K):
+    example = getattr(problems, problem)(K)
+    comparison = Comparison(train(example), example.test_set)
+    return {
+        key: [comparison.errors(train(example, indicator=key, seed=s))[-1] for s in range(5)]
+        for key in ("l1", "r2")
+    }
+
+
+result = globals()[name](*map(json.loads, arguments))
+if COMM_WORLD.rank == 0:
+    print(json.dumps(result))

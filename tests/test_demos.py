@@ -1,0 +1,97 @@
+"""Run the demos at a small size, and the code in the manual as it is printed."""
+
+import csv
+import doctest
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from scripts import PAPER
+
+from firedrake_roc import finite_difference, parameters, reducer
+
+ROOT = Path(__file__).parents[1]
+DEMOS = ROOT / "demos"
+
+
+def numbers(output, label):
+    return [float(word) for word in re.findall(rf"{label}\s*([-+.\de]+)", output)]
+
+
+@pytest.mark.parametrize("name, limit", [*zip(PAPER, [1e-6, 3e-4, 2e-6])])
+def test_paper_demos_on_two_ranks(name, limit, python, tmp_path):
+    output = python(DEMOS / f"{name}.py", "-K", 24, "--stride", 23, ranks=2)
+    (error,), (estimate,) = numbers(output, "test error:"), numbers(output, "estimate:")
+    assert 0 < error <= min(limit, estimate)
+    assert all(numbers(output, label)[0] > 0 for label in ["online time:", "truth time:", "even:"])
+    assert (tmp_path / f"{name}.png").exists()
+
+
+def test_unstructured(python):
+    output = python(DEMOS / "unstructured.py", "-points", 60)
+    assert numbers(output, "error:")[-1] < numbers(output, "estimate:")[0] < 1e-4
+
+
+def test_cavity(python):
+    output = python(DEMOS / "cavity.py", "-cells", 6)
+    assert numbers(output, "energy:") == pytest.approx(numbers(output, "truth:"), rel=1e-5)
+    assert len(numbers(output, "  error:")) == 3 and max(numbers(output, "  error:")) < 1e-5
+
+
+def test_calibration(python, tmp_path):
+    output = python(DEMOS / "calibration.py", "-cells", 24)
+    found = [numbers(output, f"{name}:")[0] for name in ("sqrt_D", "V", "charge")]
+    actual, spreads = [0.23, 3.1, *numbers(output, "truth:")], numbers(output, r"\+-")
+    for value, truth, spread in zip(found, actual, spreads, strict=True):
+        assert abs(value - truth) < 3 * spread < 0.1 * truth
+    assert (tmp_path / "calibration.png").exists()
+
+
+def test_paper_studies(python, tmp_path):
+    sizes = "--grids 12 24 48 --size 8 --random 2 --stride 7".split()
+    python(DEMOS / "paper_studies.py", PAPER[1], *sizes)
+    folder = tmp_path / "results" / PAPER[1]
+
+    def column(table, name):
+        with open(folder / f"{table}.csv") as file:
+            return [float(row[name]) for row in csv.DictReader(file)]
+
+    for method in ("l1", "r2", "residual"):
+        errors = column("convergence", f"error_{method}")
+        assert column("baselines", "pod")[-1] < errors[-1] < errors[0] / 5
+    coarse, middle = (max(column("grid_convergence", f"K={K}")) for K in (12, 24))
+    assert 3.5 < coarse / middle < 5
+    assert len(column("points", "x")) == 3 * 15 and len(column("online_times", "truth")) == 6
+    assert len(list(folder.glob("*.png"))) == 5
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+
+
+def test_tutorial(python):
+    output = python("-W", "error::UserWarning:__main__", "-c", code_of("docs/tutorial.md"))
+    assert numbers(output, "true error")[0] < 1e-5
+    assert numbers(output, "mean at the optimum")[0] == pytest.approx(0.3, abs=1e-6)
+
+
+def test_readme_example_from_an_installed_wheel(python, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "firedrake_roc", source / "firedrake_roc")
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    install = ["install", "--quiet", "--no-deps", "--target", site, source]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
+    more = "\nimport firedrake_roc; print(firedrake_roc.__file__); model.export('out')"
+    output = python("-c", code_of("README.md") + more, PYTHONPATH=str(site))
+    assert str(site) in output and 0 < numbers(output, "estimate:")[0] < 1e-6
+    assert (tmp_path / "out" / "roc_model.c").exists()
+
+
+@pytest.mark.parametrize("module", [finite_difference, parameters, reducer])
+def test_docstring_examples(module):
+    results = doctest.testmod(module)
+    assert results.attempted and not results.failed
