@@ -82,7 +82,7 @@ def peers(K):
     model, basis, comparison = reducer.model, reducer._work.basis, Comparison(reducer, points)
     snapshots = np.array([s.vector for s in comparison._solve(example.training_set)])
     coordinates = example.problem.u.function_space().mesh().coordinates.dat.data_ro
-    pymor = PodDeim(coordinates, K, example.training_set, snapshots, model.size)
+    pymor = PodDeim(coordinates, K, snapshots, model.size)
     plain = numpy_gauss_newton(model)
     # The peers get our starting guesses, and are not charged for them.
     guesses = [model._engine.inspect(mu, np.zeros(model.size)).guess for mu in points]

@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.sparse as sp
 from pymor.algorithms.ei import deim
-from pymor.algorithms.newton import newton
 from pymor.algorithms.pod import pod
 from pymor.algorithms.projection import project
 from pymor.core.logger import set_log_levels
@@ -13,6 +12,7 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ProjectionParameterFunctional
+from pymor.solvers.newton import NewtonSolver
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 set_log_levels({"pymor": "ERROR"})
@@ -69,7 +69,7 @@ class PodDeim:
     The unknown is u less V times a fixed lifting, so the Dirichlet value is exact.
     """
 
-    def __init__(self, coordinates, K, parameters, snapshots, size):
+    def __init__(self, coordinates, K, snapshots, size):
         i, j = np.rint((coordinates + 1) * K / 2).astype(int).T
         second = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (K + 1, K + 1)).tolil()
         second[0, 0] = second[-1, -1] = 1
@@ -100,6 +100,7 @@ class PodDeim:
             [project(VectorOperator(space.from_numpy(b)), self.basis, None) for b in loads],
             [ProjectionParameterFunctional("DV"), 1.0],
         )
+        self._newton = NewtonSolver(rtol=1e-9, relax=1.0)
         self._modes = self.basis.to_numpy()
 
     def guess(self, field):
@@ -108,7 +109,7 @@ class PodDeim:
     def solve(self, point, guess):
         mu = Mu(D=point[0] ** 2, DV=point[0] ** 2 * point[1])
         rhs = self.rhs.as_range_array(mu)
-        return newton(self.operator, rhs, initial_guess=guess, mu=mu, rtol=1e-9, relax=1.0)[0]
+        return self._newton.solve(self.operator, rhs, mu=mu, initial_guess=guess)
 
     def field(self, point, solution):
         u = point[1] * self.lifting

@@ -1,5 +1,6 @@
 """Distributed vectors as flat NumPy arrays, and names for their entries."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -183,8 +184,10 @@ class Dofs:
             positions.append(np.stack(first, axis=1) / mass[:, None])
         return positions
 
-    def position(self, row: int) -> np.ndarray:
-        """Return where a row is: its node, or else the centre of its basis function."""
-        positions, found = self._positions, self.locate(row)
-        here = positions[found[0]][found[1]] if found else np.zeros(positions[0].shape[1])
-        return reduced(self.comm, here)
+    def positions(self, rows: Sequence[int]) -> np.ndarray:
+        """Return where rows are: at their node, or else the centre of their basis function."""
+        points = np.zeros((len(rows), self._positions[0].shape[1]))
+        for point, found in zip(points, map(self.locate, rows)):
+            if found:
+                point[:] = self._positions[found[0]][found[1]]
+        return reduced(self.comm, points)

@@ -4,6 +4,7 @@ The checks are numerical, so they hold across partitions and versions of Firedra
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,9 @@ from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.parallel import reduced
 from firedrake_roc.problem import ParametrizedProblem, is_uniform
 from firedrake_roc.staleness import label
+
+# A workspace's problem never changes, and checkpoints ask at every step.
+_descriptions: WeakKeyDictionary[Workspace, dict[str, Any]] = WeakKeyDictionary()
 
 
 def _same(a: Any, b: Any, tolerance: float = 1e-9, floor: float = 0.0) -> bool:
@@ -47,8 +51,14 @@ def _summary(item: Any) -> list[float]:
     return summary
 
 
-def describe_problem(problem: ParametrizedProblem) -> dict[str, Any]:
+def describe(work: Workspace) -> dict[str, Any]:
     """Return what can be compared before the basis is read."""
+    if work not in _descriptions:
+        _descriptions[work] = _describe(work.equations.problem)
+    return _descriptions[work]
+
+
+def _describe(problem: ParametrizedProblem) -> dict[str, Any]:
     mesh, space, dofs = problem.mesh, problem.space, problem.dofs
     data = [item for item in problem.equation_data if not problem.is_parameter(item)]
     elements = [field.ufl_element() for field in dofs.fields]
@@ -72,7 +82,7 @@ def describe_problem(problem: ParametrizedProblem) -> dict[str, Any]:
 
 
 def problem_difference(saved: dict[str, Any], present: dict[str, Any]) -> str | None:
-    """Return the first difference between two results of `describe_problem`."""
+    """Return the first difference between two results of `describe`."""
     if saved["parameters"] != present["parameters"]:
         return f"other parameters: it has {saved['parameters']}, as names and shapes"
     if not all(map(_same, saved["ranges"], present["ranges"])):

@@ -90,6 +90,7 @@ class ROCReducer:
         self._work: Workspace | None = None
         self._watch = Watch(self._problem)
         self._model: tuple[State, ReducedModel] | None = None
+        self._completed: State | None = None
         self._stop_reason: str | None = None
 
     @property
@@ -134,7 +135,7 @@ class ROCReducer:
     def _complete(self, work: Workspace) -> ReducedModel:
         """Make the model, with its outputs."""
         model = ReducedModel(with_outputs(work, work.model_data()), work.equations.kernels)
-        self._model = work.state, model
+        self._model, self._completed = (work.state, model), work.state
         return model
 
     def _truth(self, work: Workspace) -> TruthSolver:
@@ -281,7 +282,12 @@ class ROCReducer:
         RuntimeError
             If anything but a parameter has changed since training.
         """
-        work, problem, model = self._trained("solve with"), self._problem, self.model
+        work, problem = self._trained("solve with"), self._problem
+        if self._completed is not work.state:  # an exception ended training on several ranks
+            with problem.borrowed():
+                audit(work)
+                self._complete(work)
+        model = self.model
         assert model is not None
         point = same_everywhere(
             problem.comm,

@@ -66,7 +66,7 @@ def _decode(work: Workspace, read: Callable[[str], np.ndarray], rows: tuple[int,
         *(read(f"history/{name}").tolist() for name in _STEP_NUMBERS),
     )
     trials = zip(*(read(f"trials/{f.name}") for f in fields(Trial)))
-    return State(
+    state = State(
         **{name: read(name) for name in _ARRAYS},
         sweep=Sweep(*(read(f"sweep/{f.name}") for f in fields(Sweep))),
         chosen=chosen,
@@ -76,6 +76,26 @@ def _decode(work: Workspace, read: Callable[[str], np.ndarray], rows: tuple[int,
         trials=tuple(Trial(*trial) for trial in trials),
         history=tuple(Step(*step) for step in steps),
     )
+    _check_shapes(state, work.space.dimension, len(work.dofs.fields))
+    return state
+
+
+def _check_shapes(state: State, p: int, num_fields: int) -> None:
+    """Refuse arrays that do not fit each other, since the solver in C trusts their sizes."""
+    size, count = state.size, len(state.training_set)
+    expected: list[tuple[Any, tuple]] = [
+        (state.training_set, (count, p)),
+        (state.unseen, (count, num_fields)),
+        (state.sweep.coefficients, (count, size)),
+        (state.coordinates, (size, size)),
+        (state.stages, (size,)),
+        (state.stages[-1].weights, (len(state.rows),)),
+    ]
+    for n, stage in enumerate(state.stages, 1):
+        expected += [(stage.amplitude, (n,)), (stage.tolerance, ())]
+        expected += [(stage.factor, (num_fields,)), (stage.floor, (num_fields,))]
+    if any(np.shape(array) != shape for array, shape in expected):
+        raise IndexError("its arrays do not fit each other")
 
 
 def _write_shares(comm: Any, file: Any, name: str, prefix: tuple, share: np.ndarray) -> None:
@@ -94,7 +114,7 @@ def save(work: Workspace, path: str | os.PathLike) -> None:
     """Write the workspace. It is collective, and overwrites u and the parameters."""
     check_destination(work.comm, path)
     state, dofs = work.state, work.dofs
-    description = fingerprint.describe_problem(work.equations.problem) | fingerprint.probe(work)
+    description = fingerprint.describe(work) | fingerprint.probe(work)
     arrays = _encode(state) | {"rows": describe_rows(dofs, state.rows)}
     arrays["problem"] = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
     portable = [PortableField(dofs, field) for field in range(len(dofs.fields))]
@@ -130,7 +150,7 @@ def _reading(comm: Any, path: str | os.PathLike) -> Iterator[None]:
             yield
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
             raise type(error)(f"Cannot load {path}: {os.strerror(error.errno or 0)}.") from None
-        except (OSError, KeyError, RuntimeError) as error:
+        except (OSError, LookupError, RuntimeError) as error:
             raise ValueError(
                 f"{path} is cut off, damaged or not an HDF5 file. Copy or save it again. ({error})"
             ) from None
@@ -176,7 +196,7 @@ def load(work: Workspace, path: str | os.PathLike) -> None:
     with _reading(comm, path), h5py.File(path, "r") as file:
         arrays = _read_small(file, path)
         saved = json.loads(arrays["problem"].tobytes())
-    present = fingerprint.describe_problem(work.equations.problem)
+    present = fingerprint.describe(work)
     refuse(fingerprint.problem_difference(saved, present))
     rows = find_rows(dofs, arrays["rows"])
     with _reading(comm, path):

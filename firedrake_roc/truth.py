@@ -75,10 +75,13 @@ class TruthSolver:
         return self._dofs.norm(self._equations.residual(self._constrained(guess, mu), mu))
 
     def _cold_residual(self, mu: np.ndarray) -> float:
-        """Return the first residual of a cold start. u may hold a solution, so try 0 too."""
-        starts = [self._cold, 0.0] if np.ndim(self._cold) else [0.0]
-        norms = [self._residual_at(start, mu) for start in starts]
-        return norms[0] and max(filter(np.isfinite, norms), default=np.nan)
+        """Return the first residual of a cold start."""
+        norm = self._residual_at(self._cold, mu)
+        # u may already hold a solution, so measure away from it too, where the form is defined.
+        for factor in (0.0, 1.1) if norm and np.ndim(self._cold) else ():
+            if np.isfinite(away := self._residual_at(factor * self._cold, mu)):
+                return float(np.fmax(norm, away))
+        return norm
 
     @contextmanager
     def _aiming_at(self, cold_residual: float, warm_residual: float) -> Iterator[float]:

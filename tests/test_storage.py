@@ -85,8 +85,8 @@ def test_version_1_file_opens_whole():
     model = reducer.load(DATA / "version-1.h5")
     assert (model.size, model.num_points, len(reducer.history)) == (5, 9, 5)
     solution = reducer.solve([2.2, 1.3])
-    assert assemble(script.u**2 * dx) == pytest.approx(NORM, rel=1e-8)
-    assert solution.error_estimate == pytest.approx(ESTIMATE, rel=1e-6)
+    assert assemble(script.u**2 * dx) == pytest.approx(1.2837757816250532, rel=1e-8)
+    assert solution.error_estimate == pytest.approx(0.01772093530121768, rel=1e-6)
     assert reducer.train(max_size=7, progress=False).size == 7
 
 

@@ -100,6 +100,15 @@ def test_low_rank_family_meets_tol_quietly():
     assert reducer.train(tol=1e-9, progress=False).size == 2
 
 
+def test_fewer_rows_than_points(tmp_path):
+    script = bratu(3, n=4)
+    reducer = script.reducer()
+    model = reducer.train(tol=1e-10, progress=False)
+    assert model.num_points <= 5 and reducer.validate(3)[-1] < 1e-10
+    reducer.save(tmp_path / "tiny.h5")
+    assert script.reducer().load(tmp_path / "tiny.h5").num_points == model.num_points
+
+
 def test_all_solutions_zero():
     with pytest.raises(ValueError, match="zero at every training parameter"):
         linear()[1].train([[1, 0, 0], [2, 0, 0]], progress=False)
@@ -159,15 +168,16 @@ def test_continuation_reaches_what_a_cold_start_cannot():
 
 
 def test_nan_in_a_sweep_does_not_corrupt_the_choice():
-    """Small bases make u negative at some parameters, where its logarithm is NaN."""
+    """A start from a distant snapshot puts u outside the domain of the logarithm."""
     V, u, v = unknown(UnitIntervalMesh(24))
     left, right = Constant(1.0), Constant(1.0)
-    F = (u.dx(0) * v.dx(0) + 30 * ln(u) * v) * dx(degree=2)
-    ranges = {"left": Parameter(left, 0.01, 30), "right": Parameter(right, 0.01, 30)}
-    script = Script(F, u.assign(1), [DirichletBC(V, left, 1), DirichletBC(V, right, 2)], ranges)
+    F = (u.dx(0) * v.dx(0) + ln(u - min_value(left, right) + 1) * v) * dx(degree=2)
+    ranges = {"left": Parameter(left, 10, 30), "right": Parameter(right, 10, 30)}
+    script = Script(F, u.assign(30), [DirichletBC(V, left, 1), DirichletBC(V, right, 2)], ranges)
     reducer = script.reducer()
+    reducer.train([[10, 12], [12, 10]], max_size=2, progress=False)
     reducer.train(100, max_size=2, progress=False)
-    assert not reducer._work.state.sweep.converged.all() or reducer.model.size == 2
+    assert not reducer._work.state.sweep.finite.all()
     reducer.train(tol=1e-4, progress=False)
     unseen = random_points(ranges, 10)
     assert model_errors(reducer, unseen, script.truths(unseen)).max() < 1e-4

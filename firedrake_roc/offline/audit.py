@@ -10,6 +10,7 @@ from firedrake_roc.offline.calibration import calibrated, coverage, error_ratio
 from firedrake_roc.offline.geometry import between, first_largest, spread_out
 from firedrake_roc.offline.state import State, Status
 from firedrake_roc.offline.workspace import Workspace
+from firedrake_roc.online.engine import Engine
 
 # How many training points, and points between them, a look takes in.
 _QUICK, _THOROUGH = (12, 12), (512, 128)
@@ -37,8 +38,9 @@ def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
     if len(places) == 0:
         return Audit(state, float(state.sweep.estimate[solvable].max()), None, False)
     points = np.concatenate([state.training_set[trained], space.from_unit(places[len(trained) :])])
-    starts = np.flatnonzero(solvable)[nearest(places, unit[solvable])[1][:, 0]]
-    sweep = work.sweep(state, work.system, points, state.sweep.coefficients[starts])
+    # From the online solver's own answers, since those are what the estimate must cover.
+    answers = Engine(work.model_data(), work.equations.kernels).coefficients(points)
+    sweep = work.sweep(state, work.system, points, answers)
 
     with np.errstate(all="ignore"):
         full = work.full_residuals(points, sweep.coefficients) / sweep.scale

@@ -159,7 +159,7 @@ class Greedy:
         step = Step(
             size=state.size,
             parameter=work.space.as_mapping(state.training_set[index]),
-            points=np.array([work.dofs.position(row) for row in state.rows[len(before.rows) :]]),
+            points=work.dofs.positions(state.rows[len(before.rows) :]),
             indicator=score,
             error_estimate=float(before.sweep.estimate[index]) if before.size else np.inf,
             error=result.error,

@@ -12,6 +12,7 @@ from firedrake_roc.offline.geometry import covered_range, distance_to, spread_ou
 from firedrake_roc.offline.points import PointChooser
 from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.state import State, Status
+from firedrake_roc.offline.sweep import sweep
 from firedrake_roc.online.data import Anchors, ModelData, System
 from firedrake_roc.online.engine import Engine, Sweep
 from firedrake_roc.truth import Snapshot
@@ -100,33 +101,11 @@ class Workspace:
         stage = replace(data.stages[-1], tolerance=float(np.clip(1e-4 * level, 1e-14, 1e-6)))
         return Engine(replace(data, stages=(*data.stages[:-1], stage)), self.equations.kernels)
 
-    @fd.PETSc.Log.EventDecorator("ROCSweep")
     def sweep(self, state: State, system: System, points: np.ndarray, guesses: np.ndarray) -> Sweep:
         """Solve at all points, sharing them among the ranks. Guesses may be NaN."""
-        engine = self.engine(state, system)
-
-        def solve(which: np.ndarray, starts: np.ndarray) -> np.ndarray:
-            mine = which[self.comm.rank :: self.comm.size]
-            records = np.empty((len(which), engine.layout.sweep_width))
-            for rank, share in enumerate(
-                self.comm.allgather(engine.sweep(points[mine], starts[mine]))
-            ):
-                records[rank :: self.comm.size] = share
-            return records
-
-        def misfit(records: np.ndarray) -> np.ndarray:
-            sweep = Sweep.from_records(engine.layout, records)
-            return np.where(sweep.finite, sweep.r2, np.inf)
-
         snapshots = state.coordinates[self._nearest(state, points)]
-        records = solve(np.arange(len(points)), np.where(np.isfinite(guesses), guesses, snapshots))
-        # The worst may be caught in a local minimum that a smaller basis led them to.
-        before = misfit(records)
-        suspect = np.flatnonzero(before >= np.sort(before)[-1 - len(points) // 16])
-        again = solve(suspect, snapshots)
-        better = misfit(again) < 0.9 * before[suspect]
-        records[suspect[better]] = again[better]
-        return Sweep.from_records(engine.layout, records)
+        engine, unit = self.engine(state, system), self.space.to_unit(points)
+        return sweep(self.comm, engine, points, unit, guesses, snapshots)
 
     def solvable(self) -> np.ndarray:
         """Return which training points are nearer to a solved point than to a failed one.

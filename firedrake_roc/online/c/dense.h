@@ -60,26 +60,34 @@ typedef struct {
     double *inverse; /* their reciprocals, or 0 */
 } QR;
 
-/* On columns [first, ld): A -= q s^T, then products = next^T A, in one pass over A. */
-static inline void eliminate(int rows, int ld, int first, double *A, const double *q,
-                             const double *s, const double *next, double *products)
+/* On `width` quads of columns from j: A -= q s^T, then products = next^T A, in one pass. */
+static inline void eliminate_columns(int rows, int ld, int j, int width, double *A, const double *q,
+                                     const double *s, const double *next, double *products)
 {
-    for (int j = first; j < ld; j += 8) {
-        const quad s0 = QUAD(s + j), s1 = QUAD(s + j + 4);
-        quad left[4] = {{0}}, right[4] = {{0}};
-        double *a = A + j;
-        for (int i = 0; i < rows; i += 4)
-            for (int k = 0; k < 4; k++, a += ld) {
-                const double qi = q[i + k], ni = next[i + k];
-                const quad a0 = QUAD(a) - qi * s0, a1 = QUAD(a + 4) - qi * s1;
-                QUAD(a) = a0;
-                QUAD(a + 4) = a1;
-                left[k] += ni * a0;
-                right[k] += ni * a1;
+    quad factors[2], sums[2][4] = {{{0}}};
+    for (int w = 0; w < width; w++) factors[w] = QUAD(s + j + 4 * w);
+    double *a = A + j;
+    for (int i = 0; i < rows; i += 4)
+        for (int k = 0; k < 4; k++, a += ld) {
+            const double qi = q[i + k], ni = next[i + k];
+            for (int w = 0; w < width; w++) {
+                const quad entry = QUAD(a + 4 * w) - qi * factors[w];
+                QUAD(a + 4 * w) = entry;
+                sums[w][k] += ni * entry;
             }
-        QUAD(products + j) = (left[0] + left[1]) + (left[2] + left[3]);
-        QUAD(products + j + 4) = (right[0] + right[1]) + (right[2] + right[3]);
-    }
+        }
+    for (int w = 0; w < width; w++)
+        QUAD(products + j + 4 * w) = (sums[w][0] + sums[w][1]) + (sums[w][2] + sums[w][3]);
+}
+
+/* The same on all columns from `first`, a multiple of 4. */
+static inline void eliminate(const QR *qr, int first, double *A, const double *q, const double *s,
+                             const double *next, double *products)
+{
+    const int end = round_up(qr->columns, 4);
+    int j = first;
+    for (; j + 8 <= end; j += 8) eliminate_columns(qr->rows, qr->ld, j, 2, A, q, s, next, products);
+    if (j < end) eliminate_columns(qr->rows, qr->ld, j, 1, A, q, s, next, products);
 }
 
 /* Modified Gram-Schmidt, which is as stable for least squares as Householder's method and
@@ -90,24 +98,24 @@ static void factorise(const QR *qr, double *A)
     double largest = 0;
     for (int k = 0; k < qr->columns; k++) {
         double *q = qr->Q + (size_t)k * rows, *u = qr->U + (size_t)k * ld;
-        const int first = k & ~7;
+        const int first = k & ~3;
         if (k == 0) {
             for (int i = 0; i < rows; i++) q[i] = A[i * ld];
             for (int j = 0; j < ld; j++) u[j] = 0;
-            eliminate(rows, ld, 0, A, q, u, q, u);
+            eliminate(qr, 0, A, q, u, q, u);
         } else {
             const double *before = q - rows, *s = u - ld, factor = s[k];
             for (int i = 0; i < rows; i += 4) {
                 const double *a = A + i * ld + k;
                 QUAD(q + i) = (quad){a[0], a[ld], a[2 * ld], a[3 * ld]} - factor * QUAD(before + i);
             }
-            eliminate(rows, ld, first, A, before, s, q, u);
+            eliminate(qr, first, A, before, s, q, u);
         }
         if (u[k] > largest) largest = u[k];
         const int dependent = u[k] <= 1e-30 * largest;
         qr->squares[k] = dependent ? 0 : u[k];
         const double inverse = qr->inverse[k] = dependent ? 0 : 1 / u[k];
-        for (int j = first; j < ld; j += 4) QUAD(u + j) *= inverse;
+        for (int j = first; j < qr->columns; j += 4) QUAD(u + j) *= inverse;
     }
 }
 
@@ -120,12 +128,22 @@ static inline void back_substitute(const QR *qr, double *x)
 /* x = argmin |A x + b|. Leaves A x + b in b, and returns |A x|^2. */
 static double least_squares(const QR *qr, double *b, double *x)
 {
-    double removed = 0;
+    const int rows = qr->rows;
+    double removed = 0, product = dot(rows, qr->Q, b);
     for (int k = 0; k < qr->columns; k++) {
-        const double *q = qr->Q + (size_t)k * qr->rows;
-        x[k] = -dot(qr->rows, q, b) * qr->inverse[k];
-        axpy(qr->rows, x[k], q, b);
-        removed += x[k] * x[k] * qr->squares[k];
+        const double *q = qr->Q + (size_t)k * rows, *next = k + 1 < qr->columns ? q + rows : q;
+        const double a = x[k] = -product * qr->inverse[k];
+        removed += a * a * qr->squares[k];
+        /* Two sums that take turns, so that no addition waits for the one before. */
+        quad sum = {0}, other = {0};
+        for (int i = 0; i < rows; i += 4) {
+            const quad entry = QUAD(b + i) + a * QUAD(q + i), term = sum + entry * QUAD(next + i);
+            QUAD(b + i) = entry;
+            sum = other;
+            other = term;
+        }
+        sum += other;
+        product = TOTAL(sum);
     }
     back_substitute(qr, x);
     return removed;

@@ -94,10 +94,15 @@ static void locate(Solver *s, const double *mu)
             QUAD(s->distances + a) += gap * gap;
         }
     }
+    /* The least distance first, in independent lanes: a branch for each anchor would mispredict. */
+    for (int a = m->anchors; a < padded; a++) s->distances[a] = INFINITY;
+    double lanes[4] = {INFINITY, INFINITY, INFINITY, INFINITY};
+    for (int a = 0; a < padded; a += 4)
+        for (int k = 0; k < 4; k++)
+            lanes[k] = s->distances[a + k] < lanes[k] ? s->distances[a + k] : lanes[k];
+    const double least = fmin(fmin(lanes[0], lanes[1]), fmin(lanes[2], lanes[3]));
     int best = 0;
-    double least = INFINITY;
-    for (int a = 0; a < m->anchors; a++)
-        if (s->distances[a] < least) least = s->distances[best = a];
+    while (best + 1 < m->anchors && s->distances[best] > least) best++;
     s->anchor = best;
     /* The anchor's polynomial is trusted only as far as the points that it was fitted to. */
     const double radius = m->anchor_radius[best], distance = sqrt(least);

@@ -32,6 +32,7 @@ static void add_block(const Evaluator *e, const Block *b, int kind, double *out)
     const Model *m = e->model;
     const Kernel kernel = m->kernels[KERNELS_PER_TERM * b->term + kind];
     const int width = kind == JACOBIAN ? b->inputs : 1, ld = m->ld;
+    const double *bases = e->system->basis;
     const int run = m->scratch / (b->outputs * (b->inputs ? b->inputs : 1));
     for (int first = 0, pair = 0; first < b->entities; first += run) {
         const int count = b->entities - first < run ? b->entities - first : run;
@@ -47,12 +48,16 @@ static void add_block(const Evaluator *e, const Block *b, int kind, double *out)
                 out[b->target[pair]] += weight * *result;
                 continue;
             }
-            const int *columns = dofs + source / b->outputs * width;
             double *row = out + (size_t)b->target[pair] * ld;
+            if (width == 1 && b->outputs == 1) { /* a scalar nodal term */
+                axpy(ld, weight * *result, bases + (size_t)dofs[source] * ld, row);
+                continue;
+            }
+            const int *columns = dofs + source / b->outputs * width;
             for (int j = 0; j < ld; j += 8) {
                 quad left = {0}, right = {0};
                 for (int k = 0; k < width; k++) {
-                    const double *basis = e->system->basis + (size_t)columns[k] * ld + j;
+                    const double *basis = bases + (size_t)columns[k] * ld + j;
                     left += result[k] * QUAD(basis);
                     right += result[k] * QUAD(basis + 4);
                 }
@@ -93,9 +98,13 @@ static void set_parameters(const Evaluator *e, const double *mu)
     copy(e->symbols, mu, e->model->parameters);
     combine_vectors(e, VALUE, e->offset);
     add_blocks(e, FREE_OF_STATE, VALUE, e->offset);
-    clear(e->linear, entries);
-    for (int k = 0; k < s->num_matrices; k++)
-        axpy(entries, e->theta[s->matrix_theta[k]], s->matrices + (size_t)k * entries, e->linear);
+    if (s->num_matrices == 0) clear(e->linear, entries);
+    for (int k = 0; k < s->num_matrices; k++) {
+        const double theta = e->theta[s->matrix_theta[k]], *A = s->matrices + (size_t)k * entries;
+        double *sum = e->linear;
+        if (k) axpy(entries, theta, A, sum);
+        else for (int i = 0; i < entries; i += 4) QUAD(sum + i) = theta * QUAD(A + i);
+    }
 }
 
 static void set_state(const Evaluator *e, const double *c)
