@@ -20,6 +20,7 @@ parser.add_argument("problem", choices=PROBLEMS)
 parser.add_argument("--paper", action="store_true", help="K = 200, 400 and 800")
 parser.add_argument("--grids", type=int, nargs=3, default=[16, 32, 64], help="other values of K")
 parser.add_argument("--studies", nargs="+", choices=STUDIES, default=STUDIES)
+parser.add_argument("--residual-limit", type=int, default=800, help="its largest K for timing")
 parser.add_argument("--size", type=int, help="N, if not the paper's")
 parser.add_argument("--random", type=int, default=20, help="how many random choices")
 parser.add_argument("--stride", type=int, default=1, help="thin out the parameter sets")
@@ -161,13 +162,16 @@ def timing():
         times = {"truth": cold_times(problem, points)}
         inside = [tuple(mu) for mu in problem.test_set]
         for key, label in METHODS.items():
+            if key == "residual" and K > options.residual_limit:
+                times[key] = [np.nan] * len(points)
+                continue
             reducer, offline = trained(K, key)
             online = online_time(reducer.model, inside)
             times[key] = [online_time(reducer.model, [mu]) for mu in points]
             costs.append([K, key, offline, online, truth, offline / (truth - online)])
             runs = np.array([0, 1000])
             ax.plot(runs, offline + runs * online, label=f"{label}: {costs[-1][-1]:.0f}")
-        most = 1.2 * max(cost[-1] for cost in costs[-3:])
+        most = 1.2 * max(cost[-1] for cost in costs if cost[0] == K)
         ax.plot([0, most], [0, most * truth], "k", label="truth solves")
         ax.set(title=f"K = {K}", xlabel="solves", ylabel="cumulative seconds", xlim=(0, most))
         ax.legend(title="break-even", loc="center right")
