@@ -3,6 +3,10 @@
 import json
 import sys
 import tracemalloc
+from functools import partial
+from importlib import import_module
+from itertools import product
+from pathlib import Path
 from time import perf_counter
 
 name, *arguments = sys.argv[1:]
@@ -207,13 +211,32 @@ def growth(K):
     }
 
 
-def seeds(problem, K):
-    example = getattr(problems, problem)(K)
-    comparison = Comparison(train(example), example.test_set)
-    return {
-        key: [comparison.errors(train(example, indicator=key, seed=s))[-1] for s in range(5)]
-        for key in ("l1", "r2")
-    }
+def accuracy(problem, K):
+    """Return errors and estimates for five seeds, on the paper's problems or the tests' scripts."""
+    if hasattr(problems, problem):
+        example = getattr(problems, problem)(K)
+        make, points = partial(train, example), example.test_set
+    else:
+        sys.path.append(str(Path(__file__).parents[1] / "tests"))
+        script = getattr(import_module("scripts"), problem)()
+        points = import_module("helpers").random_points(script.parameters, 200)
+
+        def make(**options):
+            reducer = script.reducer()
+            reducer.train(max_size=15, progress=False, **options)
+            return reducer
+
+    comparison, results = Comparison(make(), points), {"l1": [], "r2": []}
+    truths, pod = comparison._truths, comparison.pod()[-1]
+    for indicator, seed in product(results, range(5)):
+        reducer = make(indicator=indicator, seed=seed)
+        batch, work = reducer.model.solve(points), reducer._work
+        errors = np.vstack([work.errors(c[None], u) for c, u in zip(batch.coefficients, truths)])
+        errors /= np.max([work.dofs.maxima(u) for u in truths], axis=0)
+        ratios = batch.field_error_estimates / errors
+        covered, excess = (ratios >= 1).mean(axis=0).min(), np.median(ratios, axis=0).max()
+        results[indicator].append([errors.max(), errors.max() / pod, covered, excess])
+    return results
 
 
 result = globals()[name](*map(json.loads, arguments))

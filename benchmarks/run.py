@@ -10,6 +10,7 @@ from pathlib import Path
 from statistics import median
 
 PROBLEMS = ["poisson_boltzmann", "cubic_reaction_diffusion", "convection_diffusion"]
+SCRIPTS = "diffusion reaction radiation cavity interior_penalty tetrahedra moving_source".split()
 CACHES = [
     "FIREDRAKE_ROC_CACHE",
     "PYOP2_CACHE_DIR",
@@ -111,14 +112,21 @@ def growth():
     row("peak memory of a million solves over their results", f"{r['batch']:.2f}")
 
 
-def seeds():
-    table("E(N) over five seeds at K=100", "problem", "indicator", "median", "worst")
-    for problem in options.problems:
-        for indicator, errors in measure("seeds", problem, 100).items():
-            row(problem, indicator, f"{median(errors):.1e}", f"{max(errors):.1e}")
+def accuracy():
+    table(
+        "Accuracy over five seeds", "problem", "indicator", "E(N), median", "E(N) / POD, worst",
+        "covered by the estimate, worst", "median overestimate, range",
+    )  # fmt: skip
+    for problem in [*options.problems, *SCRIPTS]:
+        for indicator, runs in measure("accuracy", problem, 100).items():
+            errors, over_pod, covered, excess = zip(*runs)
+            row(
+                problem, indicator, f"{median(errors):.1e}", f"{max(over_pod):.0f}",
+                f"{min(covered):.0%}", f"{min(excess):.1f} to {max(excess):.1f}",
+            )  # fmt: skip
 
 
-PARTS = {part.__name__: part for part in (peers, meshes, patches, costs, growth, seeds)}
+PARTS = {part.__name__: part for part in (peers, meshes, patches, costs, growth, accuracy)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)

@@ -14,6 +14,7 @@ from firedrake_roc.collocation.equations import Equations
 from firedrake_roc.staleness import Watch
 
 _CONTINUATION_SOLVES = 12
+_PETSC_NOT_CONVERGED = 91
 _NO_BOUNDS = (
     "ROCReducer does not support bounds (snes_type vinewtonrsls or vinewtonssls), since the "
     "residual is not zero where they are active. Use a penalty term instead."
@@ -113,6 +114,17 @@ class TruthSolver:
             snes.setForceIteration(str(forced).lower() not in ("false", "0", "no"))
             adapter.forget_jacobian(self._solver)
 
+    def _run_solver(self) -> None:
+        """Solve, and raise what went wrong rather than PETSc's wrapping of it."""
+        try:
+            self._solver.solve()
+        except fd.PETSc.Error as error:
+            adapter.release_solver(self._solver)
+            # This is how snes_error_if_not_converged reports divergence.
+            if error.ierr == _PETSC_NOT_CONVERGED:
+                raise fd.ConvergenceError("PETSc did not converge.") from None
+            raise (error.__cause__ or error) from None
+
     def _attempt(
         self, mu: np.ndarray, guess: np.ndarray | float, cold_residual: float, again: bool = True
     ) -> Snapshot:
@@ -121,12 +133,9 @@ class TruthSolver:
         warm_residual = self._residual_at(guess, mu)
         with self._aiming_at(cold_residual, warm_residual) as target:
             try:
-                self._solver.solve()
+                self._run_solver()
             except fd.ConvergenceError as error:
                 failure = fd.ConvergenceError(" ".join(str(error).split()))
-            except BaseException:
-                adapter.release_solver(self._solver)
-                raise
         if changed := self._watch.changed():
             raise RuntimeError(
                 f"The truth solve changed {' and '.join(changed)}, probably in a callback, so the "

@@ -15,13 +15,14 @@ class Script:
     parameters: dict
     options: dict = field(default_factory=dict)  # for the solver
     problem_options: dict = field(default_factory=dict)
+    scale: float | None = None  # a Constant on F, so that all scales share their kernels
 
-    def problem(self, scale=None):
-        F = self.F if scale is None else Constant(scale) * self.F
+    def problem(self):
+        F = self.F if self.scale is None else Constant(self.scale) * self.F
         return NonlinearVariationalProblem(F, self.u, self.bcs, **self.problem_options)
 
-    def reducer(self, scale=None, **more):
-        return ROCReducer(self.problem(scale), self.parameters, **(self.options | more))
+    def reducer(self, **more):
+        return ROCReducer(self.problem(), self.parameters, **(self.options | more))
 
     def assign(self, mu):
         start = 0
@@ -142,6 +143,15 @@ def moving_source(n=32, width=0.04):
     F = (inner(grad(u), grad(v)) + u**3 * v) * dx - source * v * dx(degree=4)
     bcs = [DirichletBC(V, 0, "on_boundary")]
     return Script(F, u, bcs, {"centre": Parameter(centre, 0.2, 0.8)})
+
+
+def travelling_source(n=200, width=0.03):
+    mesh = UnitIntervalMesh(n)
+    V, u, v = unknown(mesh)
+    (x,), centre = SpatialCoordinate(mesh), Constant(0.5)
+    source = exp(-(((x - centre) / width) ** 2)) / width
+    F = (u.dx(0) * v.dx(0) + (u**3 - source) * v) * dx(degree=4)
+    return Script(F, u, [DirichletBC(V, 0, "on_boundary")], {"centre": Parameter(centre, 0.2, 0.8)})
 
 
 def bratu(high, n=32):

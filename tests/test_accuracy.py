@@ -1,5 +1,6 @@
 """Errors and their estimates, against truth solves that Firedrake makes alone."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,7 +24,7 @@ def case(name):
         unseen = unseen[np.linspace(0, len(unseen) - 1, 80).astype(int)]
         training = {"training_set": example.training_set, "max_size": example.size}
     else:
-        script = getattr(scripts, name)()
+        script = replace(getattr(scripts, name)(), scale=1.0)
         training, unseen = {"max_size": 15}, random_points(script.parameters, 60)
     return script, training, unseen, script.truths(unseen)
 
@@ -88,12 +89,22 @@ def test_estimate_covers_the_error_without_much_excess(name):
     check_estimate(trained(name), *case(name)[2:])
 
 
-def test_estimate_sees_a_narrow_moving_source():
+@pytest.mark.parametrize("indicator", ["l1", "r2", "residual"])
+def test_estimate_sees_a_narrow_moving_source(indicator):
     script, _, unseen, truths = case("moving_source")
     reducer = script.reducer()
     with pytest.warns(ROCWarning, match="did not reach tol"):
-        reducer.train(tol=1e-4, max_size=20, progress=False)
+        reducer.train(100, tol=1e-4, max_size=20, indicator=indicator, progress=False)
     check_estimate(reducer, unseen, truths)
+
+
+@pytest.mark.parametrize("indicator", ["l1", "r2", "residual"])
+@pytest.mark.filterwarnings("ignore:The reduced error is about")
+def test_tol_is_delivered_for_a_source_that_moves_along_a_line(indicator):
+    script, _, unseen, truths = case("travelling_source")
+    reducer = script.reducer()
+    reducer.train(tol=1e-4, indicator=indicator, progress=False)
+    assert model_errors(reducer, unseen, truths).max() <= 1e-4
 
 
 @pytest.mark.parametrize("indicator", ["l1", "r2", "residual"])
@@ -119,7 +130,7 @@ def test_validate_gives_the_error_at_every_size():
 @pytest.mark.parametrize("name", NINE[3:])
 def test_scaling_the_form_changes_nothing(name, scale):
     script, training, unseen, truths = case(name)
-    plain, scaled = trained(name), script.reducer(scale)
+    plain, scaled = trained(name), replace(script, scale=scale).reducer()
     scaled.train(**training, progress=False)
     assert np.array_equal(choices(scaled), choices(plain))
     assert np.array_equal(points(scaled), points(plain))
@@ -128,7 +139,10 @@ def test_scaling_the_form_changes_nothing(name, scale):
 
 
 def test_units_of_a_field_change_nothing():
-    plain, other = trained("cavity"), scripts.cavity(pressure_unit=1e-4).reducer()
+    plain, other = (
+        trained("cavity"),
+        replace(scripts.cavity(pressure_unit=1e-4), scale=1.0).reducer(),
+    )
     other.train(max_size=15, progress=False)
     assert np.array_equal(choices(other), choices(plain))
     assert np.array_equal(points(other), points(plain))

@@ -18,7 +18,7 @@ DEMOS = ROOT / "demos"
 
 
 def numbers(output, label):
-    return [float(word) for word in re.findall(rf"{label}\s*([-+.\de]+)", output)]
+    return [float(word) for word in re.findall(rf"{label}\s*(-?\d+\.?\d*(?:e[-+]\d+)?)", output)]
 
 
 @pytest.mark.parametrize("name, limit", [*zip(PAPER, [1e-6, 3e-4, 2e-6])])

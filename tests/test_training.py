@@ -139,8 +139,10 @@ def test_a_coarse_training_set_does_not_pass_for_tol():
 
 
 @everywhere
-def test_bratu_past_its_fold():
+@pytest.mark.parametrize("strict", [False, True])
+def test_bratu_past_its_fold(strict):
     script = bratu(4.5)
+    script.options["solver_parameters"]["snes_error_if_not_converged"] = strict
     reducer = script.reducer()
     with pytest.warns(ROCWarning, match="failed to converge.*skipped"):
         model = reducer.train(np.linspace(0.1, 4.5, 45), tol=1e-5, progress=False)
@@ -235,7 +237,7 @@ def test_ctrl_c_on_one_rank_keeps_the_model():
 def test_exception_in_a_truth_solve_keeps_the_model():
     script = diffusion(8)
     reducer = ROCReducer(counting(script, lambda: 1 / 0, 25), script.parameters)
-    with pytest.raises((ZeroDivisionError, PETSc.Error)):
+    with pytest.raises(ZeroDivisionError):
         reducer.train(64, max_size=8, progress=False)
     assert 2 <= reducer.model.size < 8 and not values(script.u)[0].any()
     reducer.train(max_size=8, progress=False)
