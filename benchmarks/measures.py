@@ -1,11 +1,11 @@
 """The measurements. run.py starts each in a process of its own, and reads the last line printed."""
 
+import itertools
 import json
 import sys
 import tracemalloc
 from functools import partial
 from importlib import import_module
-from itertools import product
 from pathlib import Path
 from time import perf_counter
 
@@ -119,10 +119,13 @@ def meshes(problem, grids, truth_samples, error_samples):
     for K in grids:
         example = getattr(problems, problem)(K)
         count = truth_samples if K <= 400 else max(3, truth_samples // 6)
-        cold = cold_solves(example, sample(example.timing_set, count))
         train(example, max_size=1)  # compiles the kernels
+        # Half before training and half after, so that a drift in the machine's speed cancels.
+        timed = sample(example.timing_set, count)
+        cold = cold_solves(example, timed[::2])
         start, reducer = perf_counter(), train(example)
         offline, points = perf_counter() - start, example.test_set
+        cold += cold_solves(example, timed[1::2])
         models[K], basis = reducer.model, reducer._work.basis
         c, out, few = np.ones(len(basis)), np.empty(basis.shape[1]), sample(points, 8)
         fill = side_by_side(
@@ -228,7 +231,7 @@ def accuracy(problem, K):
 
     comparison, results = Comparison(make(), points), {"l1": [], "r2": []}
     truths, pod = comparison._truths, comparison.pod()[-1]
-    for indicator, seed in product(results, range(5)):
+    for indicator, seed in itertools.product(results, range(5)):
         reducer = make(indicator=indicator, seed=seed)
         batch, work = reducer.model.solve(points), reducer._work
         errors = np.vstack([work.errors(c[None], u) for c, u in zip(batch.coefficients, truths)])
