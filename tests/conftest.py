@@ -11,6 +11,10 @@ from mpi4py import MPI
 
 ROOT = Path(__file__).parents[1]
 
+# mpiexec refuses to start among the variables that MPI adds. os.environ does not see them in
+# the first process, but it does in xdist's workers, so these inherit the original names.
+BEFORE_MPI = os.environ.setdefault("FIREDRAKE_ROC_TEST_VARIABLES", " ".join(os.environ)).split()
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -31,9 +35,9 @@ def python(tmp_path):
     """Run Python in a new process, from a temporary folder, and return what it printed."""
 
     def run(*arguments, ranks=1, returncode=0, **variables):
-        # os.environ is as it was before MPI started, so a child can start its own.
+        inherited = {name: value for name, value in os.environ.items() if name in BEFORE_MPI}
         paths = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
-        environment = os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "Agg"} | variables
+        environment = inherited | {"PYTHONPATH": paths, "MPLBACKEND": "Agg"} | variables
         launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         command = [*launcher, sys.executable, *map(str, arguments)]
         result = subprocess.run(
