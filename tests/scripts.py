@@ -105,7 +105,7 @@ def cavity(n=10, pressure_unit=1.0, comm=COMM_WORLD):
         "solver_parameters": {"snes_rtol": 1e-11, "mat_mumps_icntl_24": 1},
     }
     parameters = {"Re": Parameter(Re, 10, 200), "skew": Parameter(skew, -0.5, 0.5)}
-    return Script(F, z, bcs, parameters, options)
+    return Script(F, z, bcs, parameters, options, scale=1.0)
 
 
 def interior_penalty(n=10):
@@ -122,7 +122,7 @@ def interior_penalty(n=10):
         + 20 * avg(k / h) * jump(u) * jump(v) * dS
         + k * (20 / h * u * v - dot(grad(u), normal) * v - dot(grad(v), normal) * u) * ds
     )
-    return Script(F, u, [], {"a": Parameter(a, 0, 3), "b": Parameter(b, 0, 50)})
+    return Script(F, u, [], {"a": Parameter(a, 0, 3), "b": Parameter(b, 0, 50)}, scale=1.0)
 
 
 def tetrahedra(n=6):
@@ -133,6 +133,16 @@ def tetrahedra(n=6):
     F = ((1 + a * x * z) * inner(grad(u), grad(v)) + b * u**3 * v - 50 * y * v) * dx
     bcs = [DirichletBC(V, 0, (1, 2, 5))]
     return Script(F, u, bcs, {"a": Parameter(a, 0, 5), "b": Parameter(b, 0.1, 20)})
+
+
+def darcy(comm=COMM_WORLD):
+    mesh = UnitSquareMesh(4, 4, quadrilateral=True, comm=comm)
+    mesh.coordinates.dat.data[:, 0] *= 1 + mesh.coordinates.dat.data_ro[:, 1] / 2
+    W = FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0)
+    w, a, b = Function(W), Constant(1.0), Constant(1.0)
+    (s, p), (t, q) = split(w), TestFunctions(W)
+    F = ((1 + a * p**2) * dot(s, t) - p * div(t) + (div(s) + b * p - 9) * q) * dx(degree=4)
+    return Script(F, w, [], {"a": Parameter(a, 0, 2), "b": Parameter(b, 0, 9)})
 
 
 def moving_source(n=32, width=0.04):

@@ -139,10 +139,7 @@ def test_scaling_the_form_changes_nothing(name, scale):
 
 
 def test_units_of_a_field_change_nothing():
-    plain, other = (
-        trained("cavity"),
-        replace(scripts.cavity(pressure_unit=1e-4), scale=1.0).reducer(),
-    )
+    plain, other = trained("cavity"), scripts.cavity(pressure_unit=1e-4).reducer()
     other.train(max_size=15, progress=False)
     assert np.array_equal(choices(other), choices(plain))
     assert np.array_equal(points(other), points(plain))

@@ -9,12 +9,12 @@ from functools import cache
 import numpy as np
 import pytest
 from firedrake import *
-from forms import mixed_hdiv, twelve_parameters, vector_with_component_bcs
+from forms import twelve_parameters, vector_with_component_bcs
 from helpers import random_points
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
-from scripts import bratu, cavity, diffusion, from_example, interior_penalty
+from scripts import bratu, cavity, darcy, diffusion, from_example, interior_penalty
 
 from firedrake_roc import PointValue, ReducedSolveError, ROCWarning, problems
 
@@ -47,7 +47,7 @@ CASES = {
         14,
     ),
     "dirichlet": (vector_with_component_bcs, lambda s: {"linear": s.u[1] * dx}, 6),
-    "hdiv": (mixed_hdiv, lambda s: {"linear": s.u[2] * dx}, 6),
+    "hdiv": (darcy, lambda s: {"norm": inner(s.u, s.u) * dx(degree=4)}, 6),
     "twelve": (twelve_parameters, lambda s: {"linear": s.u * dx}, 6),
 }
 

@@ -17,16 +17,6 @@ from firedrake_roc import Parameter
 DATA = Path(__file__).parent / "data"
 
 
-def darcy(comm):
-    mesh = UnitSquareMesh(4, 4, quadrilateral=True, comm=comm)
-    mesh.coordinates.dat.data[:, 0] *= 1 + mesh.coordinates.dat.data_ro[:, 1] / 2
-    W = FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0)
-    w, a, b = Function(W), Constant(1.0), Constant(1.0)
-    (s, p), (t, q) = split(w), TestFunctions(W)
-    F = ((1 + a * p**2) * dot(s, t) - p * div(t) + (div(s) + b * p - 9) * q) * dx(degree=4)
-    return Script(F, w, [], {"a": Parameter(a, 0, 2), "b": Parameter(b, 0, 9)})
-
-
 def ring(comm):
     V, u, v = unknown(PeriodicUnitIntervalMesh(16, comm=comm))
     (x,), a, b = SpatialCoordinate(V.mesh()), Constant(1.0), Constant(1.0)
@@ -37,7 +27,7 @@ def ring(comm):
 MAKERS = {
     "p2": lambda comm: reaction(6, comm),
     "mixed": lambda comm: scripts.cavity(5, comm=comm),
-    "hdiv": darcy,
+    "hdiv": scripts.darcy,
     "periodic": ring,
 }
 

@@ -91,7 +91,7 @@ def _load(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
 
 def driver_source() -> str:
     """Return the hand-written solver as one translation unit."""
-    names = ["dense.h", "model.h", "system.h", "solver.h", "gradient.h", "driver.c"]
+    names = ["dense.h", "qr.h", "model.h", "system.h", "solver.h", "gradient.h", "driver.c"]
     lines = "\n".join((C_DIRECTORY / name).read_text() for name in names).splitlines(True)
     return "".join(line for line in lines if not line.startswith('#include "'))
 

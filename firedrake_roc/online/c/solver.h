@@ -5,6 +5,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "qr.h"
 #include "system.h"
 
 enum { MAX_ITERATIONS = 200, BOLD_ITERATIONS = 12, MAX_HALVINGS = 30 };
@@ -51,8 +52,10 @@ static size_t lay_out(Solver *s, double *base)
         e->dofs = claim(base, &used, systems[i]->num_dofs);
     }
     s->qr = (QR){.rows = m->equations.rows, .columns = m->size, .ld = m->ld};
-    s->qr.Q = claim(base, &used, rows * m->size);
-    s->qr.U = claim(base, &used, (size_t)m->size * m->ld);
+    s->qr.A = claim(base, &used, (size_t)s->qr.rows * m->ld);
+    s->qr.column = claim(base, &used, s->qr.rows);
+    s->qr.T = claim(base, &used, (size_t)m->ld * m->ld);
+    s->qr.U = claim(base, &used, (size_t)m->ld * m->ld);
     s->jacobian = claim(base, &used, rows * m->ld);
     s->distances = claim(base, &used, m->anchors);
     s->monomials = claim(base, &used, m->monomials);
@@ -136,8 +139,8 @@ static inline double length(const Model *m, const double *x)
 static void refactorise(Solver *s)
 {
     const Model *m = s->model;
-    linearise(&s->equations, s->jacobian);
-    factorise(&s->qr, s->jacobian);
+    linearise(&s->equations, s->qr.A);
+    factorise(&s->qr);
     const int first = m->size / 2;
     double compliance = 0;
     for (int k = first; k < m->size; k++)
