@@ -79,7 +79,8 @@ def convergence(reducers, errors):
     n = np.arange(1, len(errors["l1"]) + 1)
     scores = {k: [step.indicator for step in r.history[1:]] + [np.nan] for k, r in reducers.items()}
     scores["r2"][0] = np.nan  # zero by construction
-    left, right = panels(2)
+    left, right = panels(2, sharex=True)
+    left.locator_params("x", integer=True)
     for key, label in METHODS.items():
         left.semilogy(n, errors[key], ".-", label=label)
         right.semilogy(n, scores[key], ".-", label=label)
@@ -110,17 +111,20 @@ def baselines(comparison, errors):
     pod, random = comparison.pod(), comparison.random(options.random)
     ranked = {"best": random.min(0), "median": np.median(random, 0), "worst": random.max(0)}
     plain, n = comparison.plain_collocation(), np.arange(1, len(pod) + 1)
-    left, right = panels(2, sharey=True)
+    left, right = panels(2, sharex=True, sharey=True)
+    left.locator_params("x", integer=True)
     left.semilogy(n, errors["l1"], ".-", label="L1-ROC")
     left.semilogy(n, pod, "k-", label="POD projection")
     for (name, curve), style in zip(ranked.items(), ["--", "-", ":"]):
         left.semilogy(n, curve, style, color="C3", label=f"random, {name}")
     right.semilogy(n, errors["l1"], ".-", label="M = 2N - 1")
     right.semilogy(n, plain, ".-", label="M = N")
+    if (failed := np.isinf(plain)).any():
+        right.semilogy(n[failed], [5] * failed.sum(), "xC1", label="M = N: a solve failed")
     left.set(xlabel="n", ylabel="E(n)", ylim=(pod.min() / 3, 10))
     right.set(xlabel="n")
     left.legend()
-    right.legend()
+    right.legend(loc="lower left")
     write_figure("baselines")
     columns = {f"random_{name}": curve for name, curve in ranked.items()}
     write_table("baselines", {"n": n, "l1": errors["l1"], "pod": pod, "plain": plain} | columns)

@@ -1,6 +1,7 @@
 """What the paper compares ROC with: POD, random parameters, and collocation with M = N."""
 
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,10 @@ class Comparison:
         return self._padded(validation.worst_errors(work, modes, cases).max(axis=1))
 
     def random(self, count: int = 20, *, seed: int = 0) -> np.ndarray:
-        """Return the (count, N) errors of over-collocation on randomly chosen parameters."""
+        """Return the (count, N) errors of over-collocation on randomly chosen parameters.
+
+        n counts the parameters drawn, so one whose snapshot adds nothing leaves E(n) as it was.
+        """
         rng = np.random.default_rng(seed)
         seeds = rng.integers(2**31, size=positive_integer(count, "count"))
         return np.array([self._train(lambda _, i: rng.random(len(i)), s, True) for s in seeds])
@@ -93,11 +97,12 @@ class Comparison:
 
         with problem.borrowed():
             add_training_points(work, self._work.state.training_set[self._work.solvable()])
-            for _ in Greedy(work, truth, indicator, seed, over_collocate).run(size, tol=0):
-                pass
-        return self._padded(
-            validation.relative_errors(work, self._points, self._truths).max(axis=1)
-        )
+            greedy = Greedy(work, truth, indicator, seed, over_collocate, supervised=False)
+            sizes = [work.state.size for _ in islice(greedy.run(size, tol=0), size)]
+        errors = np.ones(work.state.size + 1)  # an empty basis misses all of the solution
+        if work.state.size:
+            errors[1:] = validation.relative_errors(work, self._points, self._truths).max(axis=1)
+        return self._padded(errors[sizes])
 
     def _padded(self, errors: np.ndarray) -> np.ndarray:
         """Repeat the last error, if a method ran out of vectors before N."""

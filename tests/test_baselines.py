@@ -45,6 +45,16 @@ def test_baselines():
     assert not values(script.u)[0].any()
 
 
+def test_random_choices_go_on_past_snapshots_that_add_nothing():
+    script = two_modes()
+    line, corner = [(k / 8, 0) for k in range(1, 7)], [(1, 1)]
+    reducer = script.reducer()
+    reducer.train(corner + line, max_size=2, progress=False)
+    # Most pairs of draws lie on the line. A greedy rescue would find the corner every time.
+    errors = Comparison(reducer, [(0.5, 0.5)]).random(8)
+    assert np.median(errors[:, -1]) == pytest.approx(1) and errors.shape == (8, 2)
+
+
 def two_modes():
     """Section 3's family: u = mu_1 zeta_1 + mu_2 zeta_2, on a box."""
     V, u, v = unknown(UnitIntervalMesh(2), "DG", 0)

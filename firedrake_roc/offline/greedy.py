@@ -40,6 +40,8 @@ class Greedy:
 
     Attributes
     ----------
+    supervised
+        Whether full residuals take over, and may stop the loop, when a snapshot adds nothing.
     stop_reason
         Why the loop ended, once it has.
     """
@@ -49,6 +51,7 @@ class Greedy:
     indicator: indicators.Indicator
     seed: int
     over_collocate: bool = True
+    supervised: bool = True
     stop_reason: str = ""
 
     def run(self, max_size: int, tol: float) -> Iterator[Step | Skipped]:
@@ -81,7 +84,7 @@ class Greedy:
             result = enrich(work, index, snapshot, self.over_collocate)
             if result.redundant:
                 work.state = result.state
-                redundant += [result] * (work.state.size > 0)
+                redundant += [result] * (self.supervised and work.state.size > 0)
                 yield Skipped(mu, result.redundant, failed=False)
             else:
                 redundant = []
