@@ -167,7 +167,7 @@ def patches(grids):
     points = np.random.default_rng(0).uniform(0.1, [10, 5], (200, 2))
     actions, errors = {}, {}
     for n in grids:
-        options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        options = {"ksp_type": "cg", "ksp_rtol": 1e-6, "pc_type": "gamg"}
         reducer = ROCReducer(*p2_reaction(n), solver_parameters=options)
         model = reducer.train(max_size=20, progress=False)
         actions[n], errors[n] = one_by_one(model.solve, points), reducer.validate(points[:6])[-1]
