@@ -47,3 +47,15 @@ def python(tmp_path):
         return result.stdout
 
     return run
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main():
+    """Leave before PetscFinalize, whose garbage collection the ranks do not always both enter."""
+    status = yield
+    if MPI.COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        MPI.Finalize()
+        os._exit(int(status))
+    return status
