@@ -12,10 +12,11 @@ test:
 	$(RUN) tests/run
 
 lint:
-	@$(RUN) docker/require ruff mypy
+	@$(RUN) docker/require ruff mypy import-linter
 	$(RUN) python3 -m ruff check .
 	$(RUN) python3 -m ruff format --check .
 	$(RUN) python3 -m mypy
+	$(RUN) lint-imports --no-cache
 
 benchmark:
 	@$(RUN) docker/require pymor

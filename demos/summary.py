@@ -24,32 +24,27 @@ def mean_seconds(action, points):
     return (perf_counter() - start) / len(points)
 
 
-def reduce_and_report(example, picture):
-    solver = example.solver()
+def report(reducer, solver, parameters, paper, picture):
+    """Print the error on the paper's test set, and the speed against cold solves."""
 
     def cold_solve(mu):
-        example.reset(mu)
+        for parameter, value in zip(parameters.values(), mu):
+            parameter.coefficient.assign(value)
+        solver.get_solution().zero()
         solver.solve()
 
-    cold_solve(example.timing_set[0])  # compiles Firedrake's kernels
-    truth = mean_seconds(cold_solve, np.random.default_rng(0).permutation(example.timing_set)[:10])
-    example.reset(example.timing_set[0])
-
-    start = perf_counter()
-    reducer = example.reducer()
-    model = reducer.train(example.training_set, max_size=example.size)
-    offline = perf_counter() - start
-
-    test_set = example.test_set[:: options.stride]
+    model, test_set = reducer.model, paper.test_set[:: options.stride]
+    offline = sum(step.total_time for step in reducer.history)
     PETSc.Sys.Print(f"Checking against {len(test_set)} more truth solves ...")
     errors = reducer.validate(test_set)
-    online = mean_seconds(model.solve, example.test_set)
+    online = mean_seconds(model.solve, paper.test_set)
+    truth = mean_seconds(cold_solve, np.random.default_rng(0).permutation(paper.timing_set)[:10])
     PETSc.Sys.Print(
         f"test error:   {errors[-1]:.1e}\n"
         f"estimate:     {model.solve(test_set).error_estimate.max():.1e}\n"
         f"online time:  {online * 1e6:.1f} microseconds\n"
         f"truth time:   {truth:.3f} seconds\n"
-        f"break-even:   {offline / (truth - online):.0f} solves, counting any compilation"
+        f"break-even:   {offline / (truth - online):.0f} solves"
     )
 
     if COMM_WORLD.rank == 0:

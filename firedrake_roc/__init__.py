@@ -3,13 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from firedrake_roc.backend.version import explained
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
 from firedrake_roc.online.model import ReducedModel
 from firedrake_roc.online.solution import ReducedSolution
+from firedrake_roc.outputs import PointValue
 from firedrake_roc.parameters import Parameter
 
 if TYPE_CHECKING:
-    from firedrake_roc.problem import PointValue
     from firedrake_roc.reducer import ROCReducer
 
 __all__ = [
@@ -23,10 +24,11 @@ __all__ = [
 ]
 
 # Imported on first use, so that a worker process can unpickle a model without starting MPI.
-_NEED_FIREDRAKE = {"PointValue": "problem", "ROCReducer": "reducer"}
+_NEED_FIREDRAKE = {"ROCReducer": "reducer"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _NEED_FIREDRAKE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_NEED_FIREDRAKE[name]}"), name)
+    with explained():
+        return getattr(import_module(f"{__name__}.{_NEED_FIREDRAKE[name]}"), name)

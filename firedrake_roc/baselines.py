@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from firedrake_roc.backend.numbers import positive_integer
+from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.offline import validation
 from firedrake_roc.offline.enrichment import add_training_points
 from firedrake_roc.offline.greedy import Greedy
 from firedrake_roc.offline.indicators import INDICATORS, Indicator
 from firedrake_roc.offline.workspace import Workspace
-from firedrake_roc.parallel import reduced
-from firedrake_roc.parameters import positive_integer
 from firedrake_roc.reducer import ROCReducer
-from firedrake_roc.truth import Snapshot
+from firedrake_roc.truth.continuation import Snapshot
 
 __all__ = ["Comparison"]
 

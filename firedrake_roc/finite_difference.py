@@ -13,6 +13,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firedrake_roc.backend.arrays import writable
+
 __all__ = ["central_gradient", "grid", "magnitude", "vertex_measure"]
 
 
@@ -46,8 +48,8 @@ def grid(
         mesh = fd.UnitSquareMesh(*counts, quadrilateral=True, comm=comm)
     else:
         mesh = fd.UnitCubeMesh(*counts, hexahedral=True, comm=comm)
-    mesh.coordinates.dat.data[:] *= ends[:, 1] - ends[:, 0]
-    mesh.coordinates.dat.data[:] += ends[:, 0]
+    writable(mesh.coordinates)[:] *= ends[:, 1] - ends[:, 0]
+    writable(mesh.coordinates)[:] += ends[:, 0]
     return mesh
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firedrake_roc import adapter
+from firedrake_roc.backend.entities import boundary_edges
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.reducer import ROCReducer
 
@@ -125,7 +125,7 @@ def plot_points(reducer: ROCReducer, *, ax: Any = None) -> Any:
     else:
         ax.set_aspect("equal")
     if dimension == mesh.topological_dimension == 2 and mesh.comm.size == 1:
-        ax.add_collection(LineCollection(list(adapter.boundary_edges(mesh)), colors="0.6"))
+        ax.add_collection(LineCollection(list(boundary_edges(mesh)), colors="0.6"))
     ax.scatter(*points[~from_residual].T, marker="o", label="from solutions", zorder=3)
     ax.scatter(*points[from_residual].T, marker="x", label="from residuals", zorder=3)
     ax.set(xlabel="x", ylabel="step" if dimension == 1 else "y")

@@ -1,6 +1,5 @@
 """The front of the package."""
 
-import numbers
 import os
 import warnings
 from collections.abc import Mapping
@@ -11,25 +10,24 @@ import firedrake as fd
 import numpy as np
 import petsctools
 
-from firedrake_roc import adapter, storage
-from firedrake_roc.atomic import check_destination
-from firedrake_roc.collocation.equations import Equations
+from firedrake_roc.backend.parallel import same_everywhere
+from firedrake_roc.backend.solvers import problem_of
+from firedrake_roc.backend.version import explained
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
-from firedrake_roc.offline import report, validation
-from firedrake_roc.offline.audit import audit
-from firedrake_roc.offline.enrichment import add_training_points
-from firedrake_roc.offline.greedy import REACHED_TOL, Greedy
-from firedrake_roc.offline.indicators import INDICATORS
-from firedrake_roc.offline.outputs import with_outputs
-from firedrake_roc.offline.state import State, Status, Step
+from firedrake_roc.files import storage
+from firedrake_roc.files.atomic import check_destination
+from firedrake_roc.offline import training, validation
+from firedrake_roc.offline.state import Status, Step
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.model import ReducedModel
 from firedrake_roc.online.solution import ReducedSolution
-from firedrake_roc.parallel import deferred_interrupt, same_everywhere
-from firedrake_roc.parameters import Parameter, positive_integer
-from firedrake_roc.problem import ParametrizedProblem
-from firedrake_roc.staleness import Watch
-from firedrake_roc.truth import TruthSolver, make_solver
+from firedrake_roc.parameters import Parameter
+from firedrake_roc.ranges.reading import parse, parse_set
+from firedrake_roc.sampling.equations import Equations
+from firedrake_roc.statement.problem import ParametrizedProblem
+from firedrake_roc.statement.staleness import Watch
+from firedrake_roc.truth.setup import make_solver
+from firedrake_roc.truth.solver import TruthSolver
 
 petsctools.add_citation(
     "Chen2019ROC",
@@ -75,6 +73,7 @@ class ROCReducer:
     True
     """
 
+    @explained()
     def __init__(
         self,
         problem: fd.NonlinearVariationalProblem | fd.NonlinearVariationalSolver,
@@ -85,23 +84,16 @@ class ROCReducer:
         **solver_options: Any,
     ) -> None:
         petsctools.cite("Chen2019ROC")
-        self._problem = ParametrizedProblem(adapter.problem_of(problem), parameters, outputs)
+        self._problem = ParametrizedProblem(problem_of(problem), parameters, outputs)
         self._solver = make_solver(problem, solver_parameters, solver_options)
         self._work: Workspace | None = None
         self._watch = Watch(self._problem)
-        self._model: tuple[State, ReducedModel] | None = None
-        self._completed: State | None = None
         self._stop_reason: str | None = None
 
     @property
     def model(self) -> ReducedModel | None:
         """The model as trained so far, or None. Reading it is not collective."""
-        work = self._work
-        if work is None or not work.state.size:
-            return None
-        if self._model is None or self._model[0] is not work.state:
-            self._model = work.state, ReducedModel(work.model_data(), work.equations.kernels)
-        return self._model[1]
+        return self._work.model if self._work and self._work.state.size else None
 
     @property
     def history(self) -> tuple[Step, ...]:
@@ -132,19 +124,13 @@ class ROCReducer:
         self._problem.check()
         return Workspace(Equations(self._problem)), Watch(self._problem)
 
-    def _complete(self, work: Workspace) -> ReducedModel:
-        """Make the model, with its outputs."""
-        model = ReducedModel(with_outputs(work, work.model_data()), work.equations.kernels)
-        self._model, self._completed = (work.state, model), work.state
-        return model
-
     def _truth(self, work: Workspace) -> TruthSolver:
         return TruthSolver(work.equations, self._solver, self._watch)
 
     def _test_points(self, test_set: Any) -> np.ndarray:
         # With a seed that training is unlikely to have used.
-        parse = partial(self._problem.space.parse_set, test_set, "test set", 2**31)
-        return same_everywhere(self._problem.comm, "the test set", parse)
+        read = partial(parse_set, self._problem.space, test_set, "test set", 2**31)
+        return same_everywhere(self._problem.comm, "the test set", read)
 
     def _training_points(self, training_set: Any, seed: int) -> np.ndarray:
         space = self._problem.space
@@ -155,7 +141,7 @@ class ROCReducer:
         points = same_everywhere(
             self._problem.comm,
             "the training set",
-            lambda: space.parse_set(training_set, "training set", seed),
+            lambda: parse_set(space, training_set, "training set", seed),
         )
         if outside := space.first_outside(points):
             warnings.warn(
@@ -166,6 +152,7 @@ class ROCReducer:
             )
         return points
 
+    @explained()
     @fd.PETSc.Log.EventDecorator("ROCTrain")
     def train(
         self,
@@ -210,60 +197,23 @@ class ROCReducer:
             If `tol` is missed, truth solves fail, or the error is far above the projection error.
         """
         problem, comm = self._problem, self._problem.comm
-        max_size, tol, indicator, seed = same_everywhere(
-            comm, "the options of train", lambda: _checked(max_size, tol, indicator, seed)
-        )
+        options = training.Options.checked(comm, max_size, tol, indicator, seed, progress)
         if checkpoint is not None and check_destination(comm, checkpoint):
             if not self.history:
                 self.load(checkpoint)
-        points = self._training_points(training_set, seed)
-
-        def say(text: str) -> None:
-            if progress and comm.rank == 0:
-                print(text, flush=True)
-
-        with problem.borrowed(), deferred_interrupt(comm) as interrupted:
+        points = self._training_points(training_set, options.seed)
+        with problem.borrowed():
             if not self.history:
                 self._work, self._watch = self._new_workspace()
             work = self._trained("extend") if self.history else self._work
             assert work is not None
-            greedy = Greedy(work, self._truth(work).solve, INDICATORS[indicator], seed)
-            add_training_points(work, points)
+            save = None if checkpoint is None else partial(storage.save, work, checkpoint)
             self._stop_reason = "training was interrupted"
-            say(report.HEADING)
-            try:
-                for outcome in greedy.run(max_size, tol):
-                    say(report.progress_line(work, outcome))
-                    if checkpoint is not None and isinstance(outcome, Step):
-                        storage.save(work, checkpoint)
-                    if interrupted():
-                        break
-            except BaseException:
-                # Another rank may not have failed, and would never join in.
-                if comm.size == 1 and work.state.size:
-                    audit(work)
-                    self._complete(work)
-                raise
-            if work.state.size:
-                audited = 0.0 if greedy.stop_reason == REACHED_TOL else audit(work).error
-                model = self._complete(work)
-                if checkpoint is not None:
-                    storage.save(work, checkpoint)
-            if not greedy.stop_reason or interrupted():
-                raise KeyboardInterrupt("Training was interrupted. reducer.model holds its result.")
-        if not work.state.size:
-            raise ValueError(
-                "The solution is zero at every training parameter that could be solved, so there "
-                "is nothing to reduce. Check the sources and the boundary values."
-            )
-        self._stop_reason = greedy.stop_reason
-        say(
-            f"Stopped at N={model.size}, M={model.num_points}, because {greedy.stop_reason}. "
-            f"Largest estimated error: {report.largest_estimate(work):.1e}."
-        )
-        for message in report.concerns(work, greedy.stop_reason, tol, audited):
-            warnings.warn(message, ROCWarning, stacklevel=2)
-        return model
+            outcome = training.train(work, self._truth(work).solve, points, options, save)
+        self._stop_reason = outcome.stop_reason
+        for message in outcome.concerns:
+            warnings.warn(message, ROCWarning, stacklevel=3)
+        return work.model
 
     def solve(self, mu: Any = None, *, gradients: bool = False) -> ReducedSolution:
         """Solve online and fill u, in place of ``solver.solve()``.
@@ -283,16 +233,14 @@ class ROCReducer:
             If anything but a parameter has changed since training.
         """
         work, problem = self._trained("solve with"), self._problem
-        if self._completed is not work.state:  # an exception ended training on several ranks
+        if not work.is_complete:  # an exception ended training on several ranks
             with problem.borrowed():
-                audit(work)
-                self._complete(work)
-        model = self.model
-        assert model is not None
+                training.finish(work)
+        model = work.model
         point = same_everywhere(
             problem.comm,
             "mu",
-            lambda: problem.space.parse(problem.present_parameters() if mu is None else mu),
+            lambda: parse(problem.space, problem.present_parameters() if mu is None else mu),
         )
         if point.size != problem.space.dimension:
             raise ValueError(
@@ -348,6 +296,7 @@ class ROCReducer:
         with self._problem.borrowed():
             storage.save(work, path)
 
+    @explained()
     def load(self, path: str | os.PathLike) -> ReducedModel:
         """Read a file that was saved for the same problem, on any number of ranks.
 
@@ -359,19 +308,6 @@ class ROCReducer:
         with self._problem.borrowed():
             work, watch = self._new_workspace()
             storage.load(work, path)
-            model = self._complete(work)
+            training.complete(work)
         self._work, self._watch, self._stop_reason = work, watch, None
-        return model
-
-
-def _checked(max_size: Any, tol: Any, indicator: Any, seed: Any) -> tuple[int, float, str, int]:
-    if tol is None:
-        tol = 1e-6 if max_size is None else 0
-    if not (isinstance(tol, numbers.Real) and 0 <= float(tol) < np.inf):
-        raise ValueError(f"tol must be a finite relative error of at least 0, not {tol!r}.")
-    if not isinstance(indicator, str) or indicator not in INDICATORS:
-        raise ValueError(f"indicator must be one of {list(INDICATORS)}, not {indicator!r}.")
-    if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
-        raise ValueError(f"seed must be an integer of at least 0, not {seed!r}.")
-    size = positive_integer(100 if max_size is None else max_size, "max_size")
-    return size, float(tol), indicator, int(seed)
+        return work.model

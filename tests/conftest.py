@@ -1,3 +1,4 @@
+import io
 import os
 import shutil
 import subprocess
@@ -49,13 +50,14 @@ def python(tmp_path):
     return run
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_cmdline_main():
-    """Leave before PetscFinalize, whose garbage collection the ranks do not always both enter."""
-    status = yield
-    if MPI.COMM_WORLD.size > 1:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        MPI.Finalize()
-        os._exit(int(status))
-    return status
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """Leave the report to rank 0."""
+    if MPI.COMM_WORLD.rank:
+        config.get_terminal_writer()._file = io.StringIO()
+
+
+def pytest_runtest_logreport(report):
+    """A test may fail on another rank alone."""
+    if MPI.COMM_WORLD.rank and report.failed:
+        print(f"\nRank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", flush=True)

@@ -7,11 +7,15 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from firedrake import assemble
+from helpers import values
 from scripts import PAPER
 
-from firedrake_roc import finite_difference, parameters, reducer
+from firedrake_roc import finite_difference, parameters, problems, reducer
 
 ROOT = Path(__file__).parents[1]
 DEMOS = ROOT / "demos"
@@ -28,6 +32,26 @@ def test_paper_demos_on_two_ranks(name, limit, python, tmp_path):
     assert 0 < error <= min(limit, estimate)
     assert all(numbers(output, label)[0] > 0 for label in ["online time:", "truth time:", "even:"])
     assert (tmp_path / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize("name", PAPER)
+def test_paper_demos_equal_their_twins(name):
+    source = (DEMOS / f"{name}.py").read_text().split("reducer = ")[0]
+    demo = {"options": SimpleNamespace(K=5)}
+    exec(source.replace("from summary import", "#"), demo)
+    twin, results = getattr(problems, name)(5), []
+    for problem, ranges in [(demo["problem"], demo["parameters"]), (twin.problem, twin.parameters)]:
+        for part in problem.u.subfunctions:
+            part.dat.data[:] = np.random.default_rng(0).random(part.dat.data.shape)
+        residual = assemble(problem.F).riesz_representation("l2")
+        for bc in problem.bcs:
+            bc.apply(residual, u=problem.u)
+        results.append(
+            (np.hstack(values(residual)), [(k, p.low, p.high) for k, p in ranges.items()])
+        )
+    assert results[0][0] == pytest.approx(results[1][0], abs=1e-13)
+    assert results[0][1] == results[1][1]
+    assert f"max_size={twin.size})" in (DEMOS / f"{name}.py").read_text()
 
 
 def test_unstructured(python):

@@ -12,10 +12,10 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_roc import Parameter
-from firedrake_roc.collocation.separation import Kind, Separator, lowered
-from firedrake_roc.neighbours import nearest
 from firedrake_roc.online.starts import fit_locally
-from firedrake_roc.parameters import ParameterSpace
+from firedrake_roc.ranges.neighbours import nearest
+from firedrake_roc.ranges.space import ParameterSpace
+from firedrake_roc.sampling.separation import Kind, Separator, lowered
 
 
 @given(st.integers(1, 12), st.integers(1, 200), st.booleans(), st.integers(0, 9))

@@ -7,7 +7,7 @@ from helpers import values
 from scripts import diffusion, reaction, unknown
 
 from firedrake_roc import Parameter, PointValue, ROCReducer, ROCWarning
-from firedrake_roc import problem as problem_module
+from firedrake_roc.statement import refusals as problem_module
 
 both = pytest.mark.parallel([1, 2])
 

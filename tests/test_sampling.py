@@ -7,11 +7,11 @@ from forms import FORMS, nodal_system
 from scripts import PAPER, Script, from_example, reaction, unknown
 
 from firedrake_roc import Parameter, problems
-from firedrake_roc.collocation.equations import Equations
-from firedrake_roc.collocation.separation import Kind
 from firedrake_roc.online.data import Anchors, ModelData, Stage, System
 from firedrake_roc.online.engine import Engine
-from firedrake_roc.problem import ParametrizedProblem
+from firedrake_roc.sampling.equations import Equations
+from firedrake_roc.sampling.separation import Kind
+from firedrake_roc.statement.problem import ParametrizedProblem
 
 
 def compiled(script):

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.neighbours import nearest
 from firedrake_roc.offline.calibration import calibrated, coverage, error_ratio
-from firedrake_roc.offline.geometry import between, first_largest, spread_out
 from firedrake_roc.offline.state import State, Status
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.engine import Engine
+from firedrake_roc.ranges.geometry import between, first_largest, spread_out
+from firedrake_roc.ranges.neighbours import nearest
 
-# How many training points, and points between them, a look takes in.
+# How many training points, and points between them, a look takes in. The quick look costs
+# less than a truth solve; the thorough one is dense enough to meet a narrow moving source.
 _QUICK, _THOROUGH = (12, 12), (512, 128)
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from firedrake_roc.dofs import Dofs
-from firedrake_roc.parallel import reduced
+from firedrake_roc.backend.dofs import Dofs
+from firedrake_roc.backend.parallel import reduced
 
 
 class VectorStore:

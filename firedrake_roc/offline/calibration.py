@@ -11,10 +11,11 @@ import numpy as np
 
 from firedrake_roc.offline.state import State, Trial
 
+# Fewer trials scatter too much, and older ones describe a much smaller model.
 _TRIALS = 6
 # With this, the estimate lies between 1 and 10 times the error on the widest range of problems.
 _MARGIN = 4.4
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 1e-13  # what a sum of a hundred basis vectors can be off by
 
 
 def typical_scale(state: State) -> float:

@@ -10,8 +10,8 @@ from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.state import State, Status, Trial
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.data import Stage, System
-from firedrake_roc.parameters import distinct
-from firedrake_roc.truth import Snapshot
+from firedrake_roc.ranges.samples import distinct
+from firedrake_roc.truth.continuation import Snapshot
 
 IN_SPAN = "the basis already spans the solutions, a family of low rank"
 AT_NOISE = "the errors have reached the noise floor of the truth solver"

@@ -10,16 +10,18 @@ import numpy as np
 from firedrake_roc.offline import indicators
 from firedrake_roc.offline.audit import audit
 from firedrake_roc.offline.enrichment import Enrichment, enrich
-from firedrake_roc.offline.geometry import distance_to, first_largest
 from firedrake_roc.offline.state import Status, Step
 from firedrake_roc.offline.workspace import Workspace
-from firedrake_roc.truth import Snapshot
+from firedrake_roc.ranges.geometry import distance_to, first_largest
+from firedrake_roc.truth.continuation import Snapshot
 
 REACHED_TOL = "the estimated error is below tol"
 REACHED_SIZE = "the basis has reached max_size"
 EXHAUSTED = "every training parameter has been used"
 
+# So many failures before any success mean a faulty set-up, not bad luck.
 _MOST_EARLY_FAILURES = 12
+# The full residual chose all but the first of these, so more would add nothing either.
 _MOST_REDUNDANT_IN_A_ROW = 6
 
 Truth = Callable[[np.ndarray, np.ndarray | None, bool, Snapshot | None], Snapshot]

@@ -8,20 +8,23 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc import adapter
-from firedrake_roc.collocation.patches import Patch, gather_fixed, gather_state, local_patch
-from firedrake_roc.collocation.separation import Kind
-from firedrake_roc.collocation.terms import Term
-from firedrake_roc.dofs import argmax
+from firedrake_roc.backend.arrays import owned, with_halo
+from firedrake_roc.backend.dofs import argmax
+from firedrake_roc.backend.entities import entity_nodes
+from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.offline.basis import VectorStore
-from firedrake_roc.offline.geometry import between, spread_out
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.data import ModelData, System
 from firedrake_roc.online.engine import Engine
-from firedrake_roc.parallel import reduced
+from firedrake_roc.ranges.geometry import between, spread_out
+from firedrake_roc.sampling.patches import Patch, gather_fixed, gather_state, local_patch
+from firedrake_roc.sampling.separation import Kind
+from firedrake_roc.sampling.terms import Term
 
+# More cells would make an output cost ten times the solve.
 _MOST_ENTITIES = 500
+# Twice that, so that the largest rule is still tested on new samples.
 _SAMPLES = 1000
 # A rule is complete once it has been right at this many new samples in a row.
 _PATIENCE = 40
@@ -46,8 +49,8 @@ class _Integrand:
     def ordering(self) -> np.ndarray:
         """Return numbers that order the entities, however the mesh is partitioned."""
         coordinates = self._work.equations.problem.mesh.coordinates
-        nodes = adapter.entity_nodes(coordinates.function_space(), self._term.region.integral_type)
-        points = coordinates.dat.data_ro_with_halos.reshape(-1, coordinates.dat.cdim)
+        nodes = entity_nodes(coordinates.function_space(), self._term.region.integral_type)
+        points = with_halo(coordinates)
         return (points @ np.sqrt([2, 3, 5])[: points.shape[1]])[nodes[self.entities]].mean(axis=1)
 
 
@@ -113,7 +116,7 @@ def _samples(work: Workspace, data: ModelData) -> list:
 
 def _point_value(work: Workspace, vertex: Any, part: Any, vector: np.ndarray) -> float:
     work.dofs.write(vector, work.equations.problem.u)
-    values = fd.Function(fd.FunctionSpace(vertex, "DG", 0)).interpolate(part).dat.data_ro
+    values = owned(fd.Function(fd.FunctionSpace(vertex, "DG", 0)).interpolate(part))
     return float(reduced(work.comm, values.sum()))
 
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from firedrake_roc.collocation.equations import Equations
 from firedrake_roc.offline.basis import VectorStore, interpolation_error
 from firedrake_roc.offline.state import State
+from firedrake_roc.sampling.equations import Equations
 
+# Relative to the largest entry. Below it, what interpolation leaves is mostly round-off.
 _NEGLIGIBLE = 1e-8
 
 

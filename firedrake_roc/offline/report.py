@@ -35,6 +35,14 @@ def largest_estimate(work: Workspace) -> float:
     return float(max(estimate.max(), state.unseen[solvable].max(), *state.stages[-1].floor))
 
 
+def last_line(work: Workspace, reason: str) -> str:
+    """Return the line that ends the display."""
+    return (
+        f"Stopped at N={work.model.size}, M={work.model.num_points}, because {reason}. "
+        f"Largest estimated error: {largest_estimate(work):.1e}."
+    )
+
+
 def concerns(work: Workspace, reason: str, tol: float, audited: float) -> list[str]:
     """Return the warnings that a finished run calls for."""
     state, found = work.state, []

@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 from scipy.sparse import csr_array
 
-from firedrake_roc import adapter
-from firedrake_roc.collocation.equations import Equations
-from firedrake_roc.collocation.separation import lowered
-from firedrake_roc.parallel import reduced
+from firedrake_roc.backend.forms import blocks_of
+from firedrake_roc.backend.parallel import reduced
+from firedrake_roc.sampling.equations import Equations
+from firedrake_roc.sampling.separation import lowered
 
 # A few rows carry all of an affine Dirichlet value, so they can be met all but exactly.
 _AFFINE_BOUNDARY_WEIGHT = 100.0
@@ -38,7 +38,7 @@ class Scaling:
         dofs.write(snapshot, problem.u)
         sums = np.zeros((len(dofs.fields), dofs.size))
         options = {"mat_type": "aij", "form_compiler_parameters": problem.compiler_parameters}
-        for (i, j), block in adapter.blocks_of(lowered(fd.derivative(problem.form, problem.u))):
+        for (i, j), block in blocks_of(lowered(fd.derivative(problem.form, problem.u))):
             matrix = fd.assemble(block, **options).petscmat
             starts, columns, values = matrix.getValuesCSR()
             shape = len(starts) - 1, matrix.size[1]

@@ -5,8 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.neighbours import nearest
 from firedrake_roc.online.engine import Engine, Sweep
+from firedrake_roc.ranges.neighbours import nearest
 
 
 @fd.PETSc.Log.EventDecorator("ROCSweep")

@@ -10,7 +10,7 @@ from firedrake_roc.offline.basis import largest_errors
 from firedrake_roc.offline.greedy import Truth
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.engine import Engine
-from firedrake_roc.truth import Snapshot
+from firedrake_roc.truth.continuation import Snapshot
 
 
 def truth_solutions(work: Workspace, truth: Truth, points: np.ndarray) -> Iterator[Snapshot]:

@@ -5,17 +5,18 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.collocation.equations import Equations
-from firedrake_roc.neighbours import nearest
 from firedrake_roc.offline.basis import VectorStore, largest_errors
-from firedrake_roc.offline.geometry import covered_range, distance_to, spread_out
 from firedrake_roc.offline.points import PointChooser
 from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.state import State, Status
 from firedrake_roc.offline.sweep import sweep
 from firedrake_roc.online.data import Anchors, ModelData, System
 from firedrake_roc.online.engine import Engine, Sweep
-from firedrake_roc.truth import Snapshot
+from firedrake_roc.online.model import ReducedModel
+from firedrake_roc.ranges.geometry import covered_range, distance_to, spread_out
+from firedrake_roc.ranges.neighbours import nearest
+from firedrake_roc.sampling.equations import Equations
+from firedrake_roc.truth.continuation import Snapshot
 
 # The search for the nearest anchor is linear, so this bounds its share of a solve.
 _MOST_ANCHORS = 1024
@@ -32,6 +33,25 @@ class Workspace:
         self.vectors = VectorStore(self.dofs.size)
         self.chooser = PointChooser(equations)
         self.scaling: Scaling  # known from the first snapshot on
+        self._model: tuple[State, ReducedModel] | None = None
+        self._completed: State | None = None
+
+    @property
+    def model(self) -> ReducedModel:
+        """The online model of the present state. It lacks its outputs until it is complete."""
+        if self._model is None or self._model[0] is not self.state:
+            self._model = self.state, ReducedModel(self.model_data(), self.equations.kernels)
+        return self._model[1]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the model has its outputs."""
+        return self._completed is self.state
+
+    def complete(self, data: ModelData) -> None:
+        """Adopt the model with outputs."""
+        self._model = self.state, ReducedModel(data, self.equations.kernels)
+        self._completed = self.state
 
     @property
     def basis(self) -> np.ndarray:

@@ -13,6 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from firedrake_roc.backend.cache import cache_directory
+
 C_DIRECTORY = Path(__file__).parent / "c"
 VALUE, JACOBIAN, TANGENT = range(3)
 
@@ -21,22 +23,6 @@ _FLAGS = ("-std=gnu99", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trap
 _KERNEL_FLAGS = ("-fassociative-math", "-fno-signed-zeros", "-freciprocal-math")
 _POINTER = ctypes.c_void_p
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_int, _POINTER, _POINTER, _POINTER, _POINTER)
-
-
-def cache_directory() -> Path:
-    """Return the folder of compiled libraries, or a temporary one if it is read-only."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "firedrake-roc-kernels"
-    directory = Path(os.environ.get("FIREDRAKE_ROC_CACHE") or default).expanduser()
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        pass
-    return directory if os.access(directory, os.W_OK) else Path(_private_directory().name)
-
-
-@functools.cache
-def _private_directory() -> tempfile.TemporaryDirectory:
-    return tempfile.TemporaryDirectory(prefix="firedrake-roc-")
 
 
 @functools.cache

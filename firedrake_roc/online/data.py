@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from firedrake_roc.parameters import ParameterSpace
+from firedrake_roc.ranges.space import ParameterSpace
 
 
 @dataclass(frozen=True)

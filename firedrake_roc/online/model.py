@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from firedrake_roc.backend.numbers import positive_integer
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
 from firedrake_roc.online.compiler import Kernels
 from firedrake_roc.online.data import ModelData
 from firedrake_roc.online.engine import FAILED, NO_MEMORY, NOT_FINITE, OUTSIDE, Engine
 from firedrake_roc.online.export import write_export
 from firedrake_roc.online.solution import ReducedSolution
-from firedrake_roc.parameters import positive_integer
+from firedrake_roc.ranges.reading import parse
 
 
 class ReducedModel:
@@ -92,14 +93,14 @@ class ReducedModel:
                     raise TypeError
             packed = self._pack(*values)
         except (KeyError, TypeError, struct.error):
-            parsed = self._data.space.parse(mu)
+            parsed = parse(self._data.space, mu)
             if parsed.ndim == 2:
                 return self._solve_batch(parsed, mode, threads)
             values, packed = parsed.tolist(), parsed.tobytes()
         record = self._records[mode]()
         status = self._engine.call(1, packed, record, mode)
         if status:
-            self._report(status, self._data.space.parse(values))
+            self._report(status, parse(self._data.space, values))
         return ReducedSolution(self._layout, values, record)
 
     def _report(self, status: int, mu: np.ndarray) -> None:

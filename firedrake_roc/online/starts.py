@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from firedrake_roc.neighbours import nearest
+from firedrake_roc.ranges.neighbours import nearest
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@
 #include "qr.h"
 #include "system.h"
 
+/* A rough model converges only linearly, hence so many iterations. Steps that raise the residual
+ * can cycle, so only the first few may. After 30 halvings a step is below any tolerance. */
 enum { MAX_ITERATIONS = 200, BOLD_ITERATIONS = 12, MAX_HALVINGS = 30 };
 
 typedef struct {

@@ -1,86 +1,26 @@
-"""The user's problem in one normal form, with whatever cannot be reduced refused."""
+"""The user's problem in one normal form, with its parameters and outputs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.utils import complex_mode
 from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
-from ufl.domain import extract_domains
 
-from firedrake_roc import adapter
-from firedrake_roc.dofs import Dofs
-from firedrake_roc.parameters import Parameter, ParameterSpace
-
-
-@dataclass(frozen=True, eq=False)
-class PointValue:
-    """An output that is the value of an expression at a point.
-
-    Parameters
-    ----------
-    expression
-        A scalar that is linear in the solution, such as ``u``, ``u[0]`` or ``k * u.dx(1)``.
-    point
-        Coordinates inside the mesh.
-    """
-
-    expression: Any
-    point: Sequence[float]
-
-
-def is_uniform(terminal: Any) -> bool:
-    """Return whether a terminal is a Constant or a Function in the "R" space."""
-    if isinstance(terminal, fd.Function):
-        return terminal.ufl_element().family() == "Real"
-    return isinstance(terminal, fd.Constant)
-
-
-def data_of(expression: Any) -> list:
-    """Return the Constants and Functions in a form or an expression."""
-    return [*adapter.constants_of(expression), *extract_coefficients(expression)]
-
-
-def _refuse(what: str, remedy: str) -> NotImplementedError:
-    return NotImplementedError(f"ROCReducer does not support {what}. {remedy}")
-
-
-def _check_space(problem: fd.NonlinearVariationalProblem) -> None:
-    if complex_mode:
-        raise _refuse("complex scalars", "Use a real build, with two fields for the two parts.")
-    for space in problem.u.function_space():
-        if space.mesh().extruded:
-            raise _refuse("extruded meshes", "Use a mesh of hexahedra or tetrahedra.")
-        if space.ufl_element().family() == "Real":
-            raise _refuse(
-                "an unknown in the 'R' space, whose equation spans the whole mesh",
-                "To fix a constant, pass nullspace= instead.",
-            )
-    if not all(isinstance(bc, fd.DirichletBC) for bc in problem.bcs):
-        raise _refuse("EquationBC", "Use a DirichletBC, or impose the condition weakly on ds.")
-
-
-def _check_form(form: Any, mesh: Any, what: str) -> None:
-    if isinstance(form, fd.slate.TensorBase):
-        raise _refuse(f"Slate tensors in {what}", "Pass the UFL form; the solver may use Slate.")
-    if not isinstance(form, ufl.Form) or form.base_form_operators():
-        raise _refuse(
-            f"assembled matrices, interpolate() or external operators in {what}",
-            "Write it as integrals of UFL expressions.",
-        )
-    if set(extract_domains(form)) != {mesh}:
-        raise _refuse(f"more than one mesh in {what}", "Interpolate its data onto one mesh.")
-    for integral in form.integrals():
-        if integral.integral_type() not in ("cell", "exterior_facet", "interior_facet"):
-            raise _refuse(f"{integral.integral_type()} integrals", "Use dx, ds or dS.")
-        if integral.subdomain_data() is not None:
-            raise _refuse("SubDomainData", "Mark the cells with RelabeledMesh, and use dx(id).")
+from firedrake_roc.backend.arrays import owned, shares_component, writable
+from firedrake_roc.backend.conditions import bc_value
+from firedrake_roc.backend.dofs import Dofs
+from firedrake_roc.backend.forms import assembler
+from firedrake_roc.backend.parallel import keep_alive
+from firedrake_roc.outputs import PointValue
+from firedrake_roc.parameters import Parameter
+from firedrake_roc.ranges.space import ParameterSpace
+from firedrake_roc.statement.expressions import data_of
+from firedrake_roc.statement.refusals import check_form, check_space, refuse
 
 
 class ParametrizedProblem:
@@ -102,10 +42,11 @@ class ParametrizedProblem:
     ) -> None:
         self.space = ParameterSpace.of(parameters)
         self.coefficients = [parameter.coefficient for parameter in parameters.values()]
-        _check_space(problem)
+        check_space(problem)
         self.u, self.bcs = problem.u, tuple(problem.bcs)
         self.mesh = self.u.function_space()[0].mesh()
         self.comm = self.mesh.comm
+        keep_alive(self.comm)
         self.compiler_parameters = dict(problem.form_compiler_parameters or {})
         self.form, self.loads = self._split_residual(problem)
         if not isinstance(outputs, Mapping | None):
@@ -126,14 +67,14 @@ class ParametrizedProblem:
         loads = [(ufl.as_ufl(w), part) for w, part in parts if isinstance(part, fd.Cofunction)]
         forms = [(w, part) for w, part in parts if not isinstance(part, fd.Cofunction)]
         for _, part in forms:
-            _check_form(part, self.mesh, "the residual")
+            check_form(part, self.mesh, "the residual")
         form = sum(part if weight == 1 else weight * part for weight, part in forms)
         (test,) = form.arguments()
         space = self.u.function_space()
         if problem.restrict:
             form = ufl.replace(form, {problem.u_restrict: self.u, test: fd.TestFunction(space)})
         elif test.function_space() != space:
-            raise _refuse("a test space other than the solution's", "Use TestFunction(V).")
+            raise refuse("a test space other than the solution's", "Use TestFunction(V).")
         return self._without_views(form), loads
 
     def _without_views(self, expression: Any) -> Any:
@@ -145,7 +86,7 @@ class ParametrizedProblem:
         mapping = {}
         for function in extract_coefficients(expression):
             for whole, symbol in wholes:
-                component = adapter.shares_component(function, whole)
+                component = shares_component(function, whole)
                 if component is not None and function is not symbol:
                     mapping[function] = symbol[component] if component else symbol
         return ufl.replace(expression, mapping) if mapping else expression
@@ -167,20 +108,20 @@ class ParametrizedProblem:
                 f"The output {name!r} must be a form without test or trial functions, "
                 "such as u * dx, or a PointValue. Do not assemble it."
             )
-        _check_form(output, self.mesh, f"the output {name!r}")
+        check_form(output, self.mesh, f"the output {name!r}")
         return self._without_views(output)
 
     def _vertex(self, name: str, point: Sequence[float]) -> Any:
         with stop_annotating():
             vertex = fd.VertexOnlyMesh(self.mesh, [point], missing_points_behaviour="ignore")
-        if not self.comm.allreduce(len(vertex.coordinates.dat.data_ro)):
+        if not self.comm.allreduce(len(owned(vertex.coordinates))):
             raise ValueError(f"The point {point} of the output {name!r} is outside the mesh.")
         return vertex
 
     @property
     def equation_data(self) -> list:
         """The Constants and Functions that the solution depends on, parameters included."""
-        expressions = [self.form, *map(adapter.bc_value, self.bcs), *(w for w, _ in self.loads)]
+        expressions = [self.form, *map(bc_value, self.bcs), *(w for w, _ in self.loads)]
         found = [item for expression in expressions for item in data_of(expression)]
         found += [load for _, load in self.loads]
         return [item for item in {id(item): item for item in found}.values() if item is not self.u]
@@ -208,20 +149,20 @@ class ParametrizedProblem:
                 )
         if self.u not in expand_derivatives(self.form).coefficients():
             raise ValueError("The residual does not depend on u. Write the form in terms of it.")
-        for value in map(adapter.bc_value, self.bcs):
+        for value in map(bc_value, self.bcs):
             if self.u in extract_coefficients(self._without_views(value)):
-                raise _refuse("Dirichlet values that depend on the solution", "Copy the data.")
+                raise refuse("Dirichlet values that depend on the solution", "Copy the data.")
             if extract_type(value, ufl.classes.BaseFormOperator):
-                raise _refuse("interpolate() in a Dirichlet value", "Pass the expression itself.")
+                raise refuse("interpolate() in a Dirichlet value", "Pass the expression itself.")
 
     def present_parameters(self) -> np.ndarray:
         """Return the values that the parameters' coefficients hold now."""
-        return np.concatenate([c.dat.data_ro.ravel() for c in self.coefficients])
+        return np.concatenate([owned(c).ravel() for c in self.coefficients])
 
     def assign(self, mu: np.ndarray) -> None:
         """Set the parameters' coefficients, without pyadjoint seeing it."""
         for coefficient in self.coefficients:
-            values = coefficient.dat.data
+            values = writable(coefficient)
             values.flat, mu = mu[: values.size], mu[values.size :]
 
     @contextmanager
@@ -237,7 +178,7 @@ class ParametrizedProblem:
 
     @cached_property
     def _assemble(self) -> Any:
-        assemble = adapter.assembler(self.form, self.compiler_parameters)
+        assemble = assembler(self.form, self.compiler_parameters)
         tensor = fd.Cofunction(self.u.function_space().dual())
         return lambda: assemble(tensor=tensor)
 

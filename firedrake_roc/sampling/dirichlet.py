@@ -7,12 +7,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc import adapter
-from firedrake_roc.collocation.patches import gather_fixed
-from firedrake_roc.collocation.separation import Kind, lowered
-from firedrake_roc.collocation.symbols import shaped
-from firedrake_roc.collocation.terms import Term, TermCompiler
+from firedrake_roc.backend.conditions import bc_path, bc_value
+from firedrake_roc.backend.entities import entity_nodes
 from firedrake_roc.online.compiler import Kernels
+from firedrake_roc.sampling.patches import gather_fixed
+from firedrake_roc.sampling.separation import Kind, lowered
+from firedrake_roc.sampling.symbols import shaped
+from firedrake_roc.sampling.terms import Term, TermCompiler
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Dirichlet:
 
     def _part(self, bc: fd.DirichletBC) -> fd.Function:
         part = self._scratch.zero()
-        for index in adapter.bc_path(bc):
+        for index in bc_path(bc):
             part = part.sub(index)
         return part
 
@@ -71,7 +72,7 @@ class Dirichlet:
 
     def _add(self, bc: fd.DirichletBC, where: np.ndarray) -> None:
         compiler = self._compiler
-        for (theta, kind), part in compiler.separate(lowered(adapter.bc_value(bc))).items():
+        for (theta, kind), part in compiler.separate(lowered(bc_value(bc))).items():
             if kind == Kind.SOURCE:
                 values = self._applied(bc, part)[self.indices[where]]
                 self.vectors[compiler.symbols.theta(theta)][where] += values
@@ -80,7 +81,7 @@ class Dirichlet:
 
     def _profile(self, bc: fd.DirichletBC, value: Any, where: np.ndarray) -> _Profile:
         dofs = self._dofs
-        field = adapter.bc_path(bc)[0] if len(dofs.fields) > 1 else 0
+        field = bc_path(bc)[0] if len(dofs.fields) > 1 else 0
         space = dofs.fields[field]
         if value.ufl_shape != space.value_shape:
             value = shaped([value] * space.value_size, space.value_shape)
@@ -91,7 +92,7 @@ class Dirichlet:
                 f"The Dirichlet value on {bc.sub_domain} is not affine in the parameters, and "
                 f"{space.ufl_element()} has no interpolation. Impose it weakly instead."
             ) from error
-        nodes = adapter.entity_nodes(space, "cell")
+        nodes = entity_nodes(space, "cell")
         holder = np.zeros(len(dofs.node_rows[field]), dtype=int)
         holder[nodes.ravel()] = np.arange(nodes.size)
         node, component = np.divmod(

@@ -9,12 +9,14 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.dofs import is_pointwise, node_keys, ordering
+from firedrake_roc.backend.arrays import owned
+from firedrake_roc.backend.dofs import is_pointwise, node_keys, ordering
+from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.offline.basis import field_products
 from firedrake_roc.offline.workspace import Workspace
-from firedrake_roc.parallel import reduced
-from firedrake_roc.problem import ParametrizedProblem, is_uniform
-from firedrake_roc.staleness import label
+from firedrake_roc.statement.expressions import is_uniform
+from firedrake_roc.statement.problem import ParametrizedProblem
+from firedrake_roc.statement.staleness import label
 
 # A workspace's problem never changes, and checkpoints ask at every step.
 _descriptions: WeakKeyDictionary[Workspace, dict[str, Any]] = WeakKeyDictionary()
@@ -35,12 +37,12 @@ def _moments(comm: Any, keys: np.ndarray, values: np.ndarray) -> list[float]:
 
 def _summary(item: Any) -> list[float]:
     if is_uniform(item):
-        return item.dat.data_ro.ravel().tolist()
+        return owned(item).ravel().tolist()
     summary = []
     for part in item.subfunctions:
         space = part.function_space()
         space = space.dual() if isinstance(part, fd.Cofunction) else space
-        values = part.dat.data_ro.reshape(-1, space.block_size)
+        values = owned(part).reshape(-1, space.block_size)
         if is_pointwise(space):
             summary += _moments(space.comm, node_keys(space), values)
         elif isinstance(part, fd.Function):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from firedrake_roc.dofs import TIE
-from firedrake_roc.neighbours import nearest
+from firedrake_roc.backend.numbers import TIE
+from firedrake_roc.ranges.neighbours import nearest
 
 
 def first_largest(scores: np.ndarray) -> int:

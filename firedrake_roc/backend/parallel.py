@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
@@ -79,3 +80,17 @@ def deferred_interrupt(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+_ANCHORED = MPI.Comm.Create_keyval()
+
+
+def keep_alive(comm: MPI.Comm) -> None:
+    """Keep one PETSc object on a communicator for good.
+
+    Otherwise ranks that collect garbage at different times disagree on whether PETSc still has
+    the communicator, and some wait in ``PetscFinalize`` for the others, for ever.
+    """
+    if comm.size > 1 and not comm.Get_attr(_ANCHORED):
+        PETSc.Vec().create(comm).incRef()
+        comm.Set_attr(_ANCHORED, True)

@@ -8,15 +8,16 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from firedrake_roc import adapter
-from firedrake_roc.collocation.dirichlet import Dirichlet
-from firedrake_roc.collocation.patches import Patch, local_patch
-from firedrake_roc.collocation.separation import Kind, lowered
-from firedrake_roc.collocation.terms import Term, TermCompiler
+from firedrake_roc.backend.entities import entity_nodes
+from firedrake_roc.backend.parallel import together
 from firedrake_roc.online.compiler import Kernels
 from firedrake_roc.online.data import System
-from firedrake_roc.parallel import together
-from firedrake_roc.problem import ParametrizedProblem, PointValue
+from firedrake_roc.outputs import PointValue
+from firedrake_roc.sampling.dirichlet import Dirichlet
+from firedrake_roc.sampling.patches import Patch, local_patch
+from firedrake_roc.sampling.separation import Kind, lowered
+from firedrake_roc.sampling.terms import Term, TermCompiler
+from firedrake_roc.statement.problem import ParametrizedProblem
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ class Equations:
         node = np.flatnonzero(dofs.node_rows[field][:, component] == row)
         terms = [term for term in self.terms if term.field == field]
         around = {
-            kind: np.argwhere(adapter.entity_nodes(space, kind) == node.max(initial=-1))
+            kind: np.argwhere(entity_nodes(space, kind) == node.max(initial=-1))
             for kind in sorted({term.region.integral_type for term in terms})
         }
         patches = []

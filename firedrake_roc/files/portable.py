@@ -7,7 +7,8 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
-from firedrake_roc.dofs import Dofs, is_pointwise, node_keys
+from firedrake_roc.backend.arrays import owned, writable
+from firedrake_roc.backend.dofs import Dofs, is_pointwise, node_keys
 
 # Keys are relative to the mesh's extent. Round-off leaves them far closer than this.
 _SAME_NODE = 1e-7
@@ -41,10 +42,10 @@ class PortableField:
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         """Return the field's part of a vector, one node a row."""
-        self._function.dat.data_wo.flat = vector[self._dofs.slices[self._field]]
+        writable(self._function).flat = vector[self._dofs.slices[self._field]]
         if self._carrier is not self._function:
             self._carrier.interpolate(self._function)
-        return self._carrier.dat.data_ro.reshape(-1, self.components).copy()
+        return owned(self._carrier).reshape(-1, self.components).copy()
 
     @cached_property
     def _projector(self) -> Any:
@@ -60,7 +61,7 @@ class PortableField:
         size = dofs.largest(np.abs(values).max(initial=0))
         # One projection is exact on affine cells. Elsewhere it needs a few corrections.
         for _ in range(50):
-            self._carrier.dat.data_wo.flat = defect
+            writable(self._carrier).flat = defect
             vector[where] += self._projector.project().dat.data_ro.ravel()
             defect = values - self.values(vector)
             if dofs.largest(np.abs(defect).max(initial=0)) <= 1e-12 * size:

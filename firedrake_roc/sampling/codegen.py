@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from firedrake_roc.adapter import OUTPUT, Argument, ElementKernel
+from firedrake_roc.backend.kernels import OUTPUT, Argument, ElementKernel
 
 _SIGNATURE = (
     "(int count, double *restrict out, const double *restrict state, "

@@ -14,19 +14,19 @@ from typing import Any
 import h5py
 import numpy as np
 
-from firedrake_roc import fingerprint
-from firedrake_roc.atomic import check_destination, replacing
+from firedrake_roc.backend.parallel import together
+from firedrake_roc.files import fingerprint
+from firedrake_roc.files.atomic import check_destination, replacing
+from firedrake_roc.files.portable import NodeFinder, PortableField, describe_rows, find_rows
 from firedrake_roc.offline.enrichment import resume
 from firedrake_roc.offline.state import State, Step, Trial
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.data import Stage
 from firedrake_roc.online.engine import Sweep
-from firedrake_roc.parallel import together
-from firedrake_roc.portable import NodeFinder, PortableField, describe_rows, find_rows
 
 FORMAT, VERSION = "firedrake_roc", 1
 
-_CHUNK = 1 << 16  # nodes read at a time
+_CHUNK = 1 << 16  # nodes read at a time: half a megabyte for each component
 _ARRAYS = (
     "training_set", "status", "unseen", "coordinates", "predictions", "noise", "gram", "peaks",
     "magnitudes",

@@ -9,7 +9,7 @@ from typing import Any
 
 import h5py
 
-from firedrake_roc.parallel import together
+from firedrake_roc.backend.parallel import together
 
 
 def check_destination(comm: Any, path: str | os.PathLike) -> bool:

@@ -13,7 +13,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from firedrake_roc.problem import is_uniform
+from firedrake_roc.statement.expressions import is_uniform
 
 
 class Kind(IntEnum):

@@ -14,11 +14,13 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.algorithms.remove_component_tensors import remove_component_tensors
 
-from firedrake_roc import adapter
-from firedrake_roc.collocation.codegen import Program
-from firedrake_roc.collocation.separation import Kind, Separator, lowered
-from firedrake_roc.collocation.symbols import Symbols, shaped, unpack, value_size
-from firedrake_roc.problem import ParametrizedProblem
+from firedrake_roc.backend.entities import entity_counts
+from firedrake_roc.backend.forms import blocks_of
+from firedrake_roc.backend.kernels import expression_kernel, form_kernels
+from firedrake_roc.sampling.codegen import Program
+from firedrake_roc.sampling.separation import Kind, Separator, lowered
+from firedrake_roc.sampling.symbols import Symbols, shaped, unpack, value_size
+from firedrake_roc.statement.problem import ParametrizedProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class TermCompiler:
             kind, metadata = integral.integral_type(), dict(integral.metadata())
             metadata |= self._quadrature(integral, form)
             ids = tuple(sorted(marked[kind]))
-            counts = adapter.entity_counts(mesh, kind, integral.subdomain_id(), ids)
+            counts = entity_counts(mesh, kind, integral.subdomain_id(), ids)
             measure = ufl.Measure(kind, domain=mesh, metadata=metadata)
             yield integral.integrand(), measure, Region(kind, counts)
 
@@ -101,7 +103,7 @@ class TermCompiler:
     def compile(self, form: ufl.Form) -> list[Term]:
         """Return the terms of a residual or a functional."""
         terms = []
-        for fields, block in adapter.blocks_of(form) if form.arguments() else [((0,), form)]:
+        for fields, block in blocks_of(form) if form.arguments() else [((0,), form)]:
             for integrand, measure, region in self._integrals(block):
                 for (theta, kind), part in self.separate(integrand).items():
                     part = self.symbols.substitute(part)
@@ -118,7 +120,7 @@ class TermCompiler:
         if kind == Kind.GENERAL and not form.empty():
             forms[1:] = lowered(fd.derivative(form, u)), self.symbols.tangent(part) * measure
         options = self.problem.compiler_parameters if form.arguments() else {}
-        kernels = [adapter.form_kernels(f, options) if f and not f.empty() else [] for f in forms]
+        kernels = [form_kernels(f, options) if f and not f.empty() else [] for f in forms]
         return self._term(kernels, kind, theta, field, region) if kernels[0] else None
 
     def _term(self, kernels: list, kind: Kind, theta: int, field: int, region: Region) -> Term:
@@ -134,7 +136,7 @@ class TermCompiler:
         mesh = self.problem.mesh
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
         element = fd.VectorElement(family, mesh.ufl_cell(), 0, dim=len(entries))
-        return [adapter.expression_kernel(ufl.as_vector(entries), element, mesh)]
+        return [expression_kernel(ufl.as_vector(entries), element, mesh)]
 
     def _nodal(self, part: Any, measure: Any, field: int, region: Region) -> Term | None:
         """Compile g(u, x, mu) v under the vertex rule. Return None for anything else."""
@@ -180,10 +182,10 @@ class TermCompiler:
         mesh, element = self.problem.mesh, self.problem.dofs.fields[field].ufl_element()
         value = self.symbols.substitute(expression)
         kernels = [
-            [] if isinstance(e, classes.Zero) else [adapter.expression_kernel(e, element, mesh)]
+            [] if isinstance(e, classes.Zero) else [expression_kernel(e, element, mesh)]
             for e in (value, ufl.zero(), self.symbols.tangent(value))
         ]
-        region = Region("cell", adapter.entity_counts(mesh, "cell", ("everywhere",), ()))
+        region = Region("cell", entity_counts(mesh, "cell", ("everywhere",), ()))
         return self._term(kernels, Kind.GENERAL, 0, field, region)
 
     def source(self) -> str:

@@ -9,8 +9,10 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from firedrake_roc.collocation.separation import ONE
-from firedrake_roc.problem import ParametrizedProblem, is_uniform
+from firedrake_roc.backend.arrays import owned
+from firedrake_roc.sampling.separation import ONE
+from firedrake_roc.statement.expressions import is_uniform
+from firedrake_roc.statement.problem import ParametrizedProblem
 
 
 def shaped(entries: list, shape: tuple[int, ...]) -> Any:
@@ -42,7 +44,7 @@ class Symbols:
         self._parameters = problem.coefficients
         self._p = problem.space.dimension
         self._fixed = [c for c in problem.data if is_uniform(c) and not problem.is_parameter(c)]
-        self.constants = np.concatenate([[], *(c.dat.data_ro.ravel() for c in self._fixed)])
+        self.constants = np.concatenate([[], *(owned(c).ravel() for c in self._fixed)])
         self.vector = fd.Constant(np.zeros(2 * self._p + len(self.constants)))
         self.thetas = {ONE: 0}
         self._distance = fd.Function(fd.FunctionSpace(problem.mesh, "R", 0))

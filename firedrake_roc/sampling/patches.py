@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_roc import adapter
-from firedrake_roc.collocation.terms import Term
-from firedrake_roc.dofs import Dofs
+from firedrake_roc.backend.arrays import with_halo
+from firedrake_roc.backend.dofs import Dofs
+from firedrake_roc.backend.entities import EntityData, entity_nodes
 from firedrake_roc.online.data import Block
+from firedrake_roc.sampling.terms import Term
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,7 @@ def gather_state(
     """Return ``values[field]``, which include the halo, in the order that the term reads them."""
     kind = term.region.integral_type
     columns = [
-        _gather(values[f], adapter.entity_nodes(dofs.fields[f], kind)[entities], vertex)
-        for f in term.state
+        _gather(values[f], entity_nodes(dofs.fields[f], kind)[entities], vertex) for f in term.state
     ]
     return np.concatenate([np.empty((len(entities), 0), dtype=int), *columns], axis=1)
 
@@ -70,11 +70,11 @@ def gather_fixed(term: Term, entities: np.ndarray, vertex: np.ndarray | None = N
     """Return the term's fixed data on owned entities, or at one vertex of each. Collective."""
     columns = [np.empty((len(entities), 0))]
     for source in term.fixed:
-        if isinstance(source, adapter.EntityData):
+        if isinstance(source, EntityData):
             columns.append(source.gather(entities))
         else:
-            nodes = adapter.entity_nodes(source.function_space(), term.region.integral_type)
-            columns.append(_gather(source.dat.data_ro_with_halos, nodes[entities], vertex))
+            nodes = entity_nodes(source.function_space(), term.region.integral_type)
+            columns.append(_gather(with_halo(source), nodes[entities], vertex))
     return np.concatenate(columns, axis=1)
 
 

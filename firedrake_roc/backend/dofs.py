@@ -8,10 +8,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_roc.parallel import reduced
-
-# Scores this close count as equal, so round-off and the partition do not decide a choice.
-TIE = 1e-4
+from firedrake_roc.backend.numbers import TIE
+from firedrake_roc.backend.parallel import reduced
 
 
 def is_pointwise(space: Any) -> bool:

@@ -5,9 +5,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc import adapter
-from firedrake_roc.problem import ParametrizedProblem
+from firedrake_roc.backend.arrays import owned
+from firedrake_roc.backend.conditions import bc_identity, bc_value
+from firedrake_roc.statement.problem import ParametrizedProblem
 
+# Unequal, so that swapped values show; few enough to stay in the fastest cache.
 _WEIGHTS = np.random.default_rng(0).uniform(1, 2, 256)
 
 
@@ -15,7 +17,7 @@ def _digest(item: Any) -> bytes:
     """Sum the values in runs, with weights. Version counters would miss writes through views."""
     parts = []
     for part in item.subfunctions:
-        values = part.dat.data_ro.reshape(-1)
+        values = owned(part).reshape(-1)
         whole = len(values) - len(values) % len(_WEIGHTS)
         parts += [values[:whole].reshape(-1, len(_WEIGHTS)) @ _WEIGHTS, values[whole:]]
     return np.concatenate(parts).tobytes()
@@ -36,7 +38,7 @@ class Watch:
         named = [(label(item), item) for item in fixed]
         named.append(("the mesh's coordinates", problem.mesh.coordinates))
         self._data = [(name, item, _digest(item)) for name, item in named]
-        self._bcs = [(bc, adapter.bc_identity(bc), adapter.bc_value(bc)) for bc in problem.bcs]
+        self._bcs = [(bc, bc_identity(bc), bc_value(bc)) for bc in problem.bcs]
 
     def changed(self) -> list[str]:
         """Return, on every rank, the names of what has changed on any."""
@@ -44,7 +46,7 @@ class Watch:
         names += [
             f"the value of the DirichletBC on {bc.sub_domain}"
             for bc, identity, value in self._bcs
-            if adapter.bc_identity(bc) is not identity and not adapter.bc_value(bc) == value
+            if bc_identity(bc) is not identity and not bc_value(bc) == value
         ]
         return next(filter(None, self._problem.comm.allgather(names)), [])
 

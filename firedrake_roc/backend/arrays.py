@@ -1,0 +1,32 @@
+"""The values of Functions and Constants. It imports no Firedrake, so online models can use it."""
+
+from typing import Any
+
+import numpy as np
+
+
+def holds_values(item: Any) -> bool:
+    """Return whether an object is a Constant or a Function."""
+    return hasattr(item, "dat") and hasattr(item, "ufl_shape")
+
+
+def owned(item: Any) -> np.ndarray:
+    """Return a read-only view of this rank's values."""
+    return item.dat.data_ro
+
+
+def writable(item: Any) -> np.ndarray:
+    """Return a view of this rank's values, and mark the halo as out of date."""
+    return item.dat.data
+
+
+def with_halo(item: Any) -> np.ndarray:
+    """Return the values at all local nodes, one node a row. It is collective."""
+    return item.dat.data_ro_with_halos.reshape(-1, item.dat.cdim)
+
+
+def shares_component(function: Any, whole: Any) -> tuple[int, ...] | None:
+    """Return the component of `whole` that `function` is a view of: () for all, None for none."""
+    if function.dat is whole.dat:
+        return ()
+    return function.dat.index if getattr(function.dat, "_parent", None) is whole.dat else None

@@ -1,0 +1,27 @@
+"""The parts of forms, and their assembly."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import split_form
+from tsfc.ufl_utils import extract_firedrake_constants
+
+
+def constants_of(expression: Any) -> list[fd.Constant]:
+    """Return the Constants in a form or an expression, in order of creation."""
+    return list(extract_firedrake_constants(expression))
+
+
+def blocks_of(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
+    """Yield the non-zero blocks of a form, with the fields of their arguments."""
+    for fields, block in split_form(form):
+        if isinstance(block, ufl.Form) and not block.empty():
+            yield fields, block
+
+
+def assembler(form: ufl.BaseForm, parameters: dict | None) -> Callable:
+    """Return ``assemble(tensor=...)`` for one form, without the cost of analysing it again."""
+    return get_assembler(form, form_compiler_parameters=parameters).assemble

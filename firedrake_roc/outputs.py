@@ -1,0 +1,21 @@
+"""The declaration of an output that is not a form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class PointValue:
+    """An output that is the value of an expression at a point.
+
+    Parameters
+    ----------
+    expression
+        A scalar that is linear in the solution, such as ``u``, ``u[0]`` or ``k * u.dx(1)``.
+    point
+        Coordinates inside the mesh.
+    """
+
+    expression: Any
+    point: Sequence[float]

@@ -1,0 +1,102 @@
+"""The box of parameter values, and its map to the unit cube."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from firedrake_roc.parameters import Parameter
+from firedrake_roc.ranges.samples import fill_cube
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSpace:
+    """The box of parameter values. A point is a flat array of p numbers in declaration order."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    low: np.ndarray
+    high: np.ndarray
+    log: np.ndarray
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Parameter]) -> "ParameterSpace":
+        """Check the user's declaration, and return its box."""
+        example = "such as {'V': Parameter(V, 0, 5)}"
+        if not isinstance(parameters, Mapping):
+            raise TypeError(f"parameters must map names to Parameters, {example}.")
+        if not parameters:
+            raise ValueError(f"There are no parameters. Declare at least one, {example}.")
+        seen: dict[int, str] = {}
+        for name, parameter in parameters.items():
+            if not isinstance(name, str) or not isinstance(parameter, Parameter):
+                raise TypeError(f"The entry {name!r} must map a string to a Parameter, {example}.")
+            first = seen.setdefault(id(parameter.coefficient), name)
+            if first != name:
+                raise ValueError(f"{first!r} and {name!r} share a coefficient. Declare it once.")
+        ends = [parameter._ends() for parameter in parameters.values()]
+        low, high = np.concatenate(ends, axis=1)
+        log = np.repeat([bool(p.log) for p in parameters.values()], [e.shape[1] for e in ends])
+        shapes = tuple(tuple(map(int, p.coefficient.ufl_shape)) for p in parameters.values())
+        return cls(tuple(map(str, parameters)), shapes, low, high, log)
+
+    @property
+    def dimension(self) -> int:
+        """The number p of scalar parameters."""
+        return len(self.low)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each scalar parameter, such as ``centre[1]``."""
+        return tuple(
+            f"{name}{list(index) if index else ''}"
+            for name, shape in zip(self.names, self.shapes)
+            for index in np.ndindex(shape)
+        )
+
+    def _warp(self, points: np.ndarray) -> np.ndarray:
+        return np.log(points, out=np.array(points, dtype=float), where=self.log)
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """The lower corner, after any logarithm."""
+        return self._warp(self.low)
+
+    @cached_property
+    def stretch(self) -> np.ndarray:
+        """One over the box's sides, after any logarithm."""
+        return 1 / (self._warp(self.high) - self.origin)
+
+    def to_unit(self, points: np.ndarray) -> np.ndarray:
+        """Map points to the unit cube, where distances are measured."""
+        return (self._warp(points) - self.origin) * self.stretch
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Map points back from the unit cube, its faces exactly."""
+        points = self.origin + unit / self.stretch
+        np.exp(points, out=points, where=self.log)
+        return np.where(unit == 0, self.low, np.where(unit == 1, self.high, points))
+
+    def as_mapping(self, point: np.ndarray) -> dict[str, Any]:
+        """Return a point's values by name."""
+        values, start = {}, 0
+        for name, shape in zip(self.names, self.shapes):
+            part = point[start : start + int(np.prod(shape))]
+            values[name] = part.reshape(shape).copy() if shape else float(part[0])
+            start += len(part)
+        return values
+
+    def describe(self, point: np.ndarray) -> str:
+        """Return a point as text."""
+        return ", ".join(f"{label}={value:.6g}" for label, value in zip(self.labels, point))
+
+    def first_outside(self, points: np.ndarray) -> str | None:
+        """Describe the first point that is outside the box by more than round-off."""
+        outside = points[(np.abs(self.to_unit(points) - 0.5) > 0.5 + 1e-9).any(axis=1)]
+        return self.describe(outside[0]) if len(outside) else None
+
+    def sample(self, count: int, seed: int) -> np.ndarray:
+        """Return a space-filling sample, with as many corners as fit in half of it."""
+        return self.from_unit(fill_cube(self.dimension, count, seed))

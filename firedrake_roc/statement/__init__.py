@@ -1,0 +1,1 @@
+"""What the user's script says, in normal form, and whether it still says so."""

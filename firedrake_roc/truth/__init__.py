@@ -1,0 +1,1 @@
+"""Full solves with the user's own solver, and their recovery from divergence."""
