@@ -102,7 +102,7 @@ def heat(n=24, steps=40):
         advance=advance,
         state=[t, u, u_old],
         solution=u_old,
-        size=20,
+        size=25,
     )
 
 
@@ -145,13 +145,13 @@ def allen_cahn(n=24, steps=40):
     V, u, v = unknown(mesh)
     u_old = Function(V, name="u_old")
     x, y = SpatialCoordinate(mesh)
-    dt, width, radius = Constant(4 / steps), Constant(0.08), Constant(0.55)
+    dt, width, radius = Constant(3 / steps), Constant(0.1), Constant(0.6)
 
     def force(w):
         return width**2 * inner(grad(w), grad(v)) + (w**3 - w) * v
 
     solver = newton(((u - u_old) / dt * v + (force(u) + force(u_old)) / 2) * dx, u)
-    drop = tanh((radius - sqrt(x**2 + 1.5 * y**2 + 0.01)) / 0.12)
+    drop = tanh((radius - sqrt(x**2 + 1.5 * y**2 + 0.01)) / 0.16)
 
     def advance(_):
         solver.solve()
@@ -162,7 +162,7 @@ def allen_cahn(n=24, steps=40):
         steps=steps,
         # Newton starts from u, and at zero the Jacobian of a long step is indefinite.
         initial={u: drop, u_old: drop},
-        parameters={"width": Parameter(width, 0.06, 0.12), "radius": Parameter(radius, 0.5, 0.7)},
+        parameters={"width": Parameter(width, 0.09, 0.13), "radius": Parameter(radius, 0.55, 0.7)},
         outputs={
             "area": (1 + u) / 2 * dx,
             "energy": (width**2 / 2 * inner(grad(u), grad(u)) + (1 - u**2) ** 2 / 4) * dx,
@@ -261,11 +261,12 @@ def dg_advection(n=12, steps=48):
     The scheme is explicit, and stable for steps >= 3 n.
     """
     mesh = UnitSquareMesh(n, n, quadrilateral=True)
-    V, q, v = unknown(mesh, "DQ")
-    q1, q2, dq = (Function(V, name=name) for name in ("q1", "q2", "dq"))
+    V = FunctionSpace(mesh, "DQ", 1)
+    v = TestFunction(V)
+    q, q1, q2, dq = (Function(V, name=name) for name in ("q", "q1", "q2", "dq"))
     x, y = SpatialCoordinate(mesh)
     normal = FacetNormal(mesh)
-    dt, speed, width = Constant(1 / steps), Constant(1.0), Constant(0.18)
+    dt, speed, width = Constant(1 / steps), Constant(1.0), Constant(0.2)
     wind = Function(VectorFunctionSpace(mesh, "CG", 1)).interpolate(as_vector([0.5 - y, x - 0.5]))
     outflow = (dot(wind, normal) + abs(dot(wind, normal))) / 2
 
@@ -298,7 +299,7 @@ def dg_advection(n=12, steps=48):
         ],
         steps=steps,
         initial={q: exp(-((x - 0.3) ** 2 + (y - 0.5) ** 2) / width**2)},
-        parameters={"speed": Parameter(speed, 0.6, 1.2), "width": Parameter(width, 0.12, 0.2)},
+        parameters={"speed": Parameter(speed, 0.6, 1.2), "width": Parameter(width, 0.17, 0.23)},
         outputs={"moment": y * q * dx, "square": q**2 * dx},
         advance=advance,
         state=[q, q1, q2, dq],

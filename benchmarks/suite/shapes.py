@@ -9,7 +9,7 @@ from scripts import Script
 
 from firedrake_roc import Parameter, PointValue
 
-from .steady import displacement, stress
+from .steady import displacement, saddle_point_options, stress
 
 
 @dataclass(kw_only=True)
@@ -155,6 +155,7 @@ def darcy_wedge(n=16):
             "taper": Parameter(taper, 0, 0.6),
             "contrast": Parameter(contrast, 0, 5),
         },
+        saddle_point_options(),
         coordinates=as_vector([length * x, y * (1 - taper * x)]),
         outputs={"discharge": dot(flux, normal) * ds(2), "storage": p * dx},
         size=20,

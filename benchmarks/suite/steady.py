@@ -6,6 +6,13 @@ from scripts import Script, unknown
 from firedrake_roc import Parameter
 
 
+def saddle_point_options():
+    """Pivoting around a zero block takes more room than MUMPS sets aside by default."""
+    return {
+        "solver_parameters": {"snes_rtol": 1e-12, "snes_stol": 1e-10, "mat_mumps_icntl_14": 400}
+    }
+
+
 def displacement(mesh, degree):
     V = VectorFunctionSpace(mesh, "CG", degree)
     return V, Function(V, name="u"), TestFunction(V)
@@ -158,7 +165,7 @@ def helmholtz(n=16):
     ) * dx(degree=4)
     bcs = [DirichletBC(Z.sub(i), 0, (1, 3)) for i in range(2)]
     parameters = {
-        "k": Parameter(k, 3, 10),
+        "k": Parameter(k, 3, 8),
         "damping": Parameter(damping, 0.1, 0.5),
         "lens": Parameter(lens, 0, 0.3),
     }
@@ -182,7 +189,7 @@ def mixed_darcy(n=20):
         "height": Parameter(height, 0.35, 0.65),
         "beta": Parameter(beta, 0, 2),
     }
-    return Script(F, z, [DirichletBC(Z.sub(0), 0, (3, 4))], parameters)
+    return Script(F, z, [DirichletBC(Z.sub(0), 0, (3, 4))], parameters, saddle_point_options())
 
 
 def boussinesq(n=10):
@@ -222,25 +229,25 @@ def boussinesq(n=10):
 
 
 def optimality_system(n=20):
-    """State, control and adjoint of a heating that tracks a target, in two materials."""
+    """State, control and adjoint of a heating that tracks a target, in a shear flow."""
     mesh = UnitSquareMesh(n, n)
     V = FunctionSpace(mesh, "CG", 1)
     Z = V * V * V
     z = Function(Z, name="z")
     state, control, adjoint_state = split(z)
     x, y = SpatialCoordinate(mesh)
-    cost, k, slope = Constant(1e-3), Constant(1.0), Constant(0.0)
+    cost, wind, slope = Constant(1e-3), Constant(5.0), Constant(0.0)
     target = 1 + slope * (2 * y - 1) * x
     lagrangian = (
         (state - target) ** 2 / 2
         + cost * control**2 / 2
-        + blockwise(mesh, [1, k], 2, 1) * inner(grad(state), grad(adjoint_state))
-        - control * adjoint_state
+        + inner(grad(state), grad(adjoint_state))
+        + (wind * y * state.dx(0) - control) * adjoint_state
     ) * dx
     bcs = [DirichletBC(Z.sub(i), 0, "on_boundary") for i in (0, 2)]
     parameters = {
-        "cost": Parameter(cost, 1e-4, 1e-2, log=True),
-        "k": Parameter(k, 0.5, 3),
+        "cost": Parameter(cost, 1e-5, 1e-2, log=True),
+        "wind": Parameter(wind, 0, 20),
         "slope": Parameter(slope, 0, 1),
     }
     return Script(derivative(lagrangian, z), z, bcs, parameters)
@@ -316,7 +323,7 @@ def high_peclet(n=32):
     residual = dot(wind, grad(u)) - 5 * exp(-50 * ((x - 0.25) ** 2 + (y - 0.25) ** 2))
     tau = 1 / sqrt((2 / h) ** 2 + (12 / (Pe * h**2)) ** 2)
     F = (inner(grad(u), grad(v)) / Pe + residual * (v + tau * dot(wind, grad(v)))) * dx(degree=3)
-    parameters = {"Pe": Parameter(Pe, 1e2, 1e4, log=True), "angle": Parameter(angle, 0.3, 1.2)}
+    parameters = {"Pe": Parameter(Pe, 1e2, 1e4, log=True), "angle": Parameter(angle, 0.5, 1)}
     return Script(F, u, [DirichletBC(V, 0, "on_boundary")], parameters)
 
 
@@ -334,5 +341,5 @@ SIZES = {
     optimality_system: 15,
     solid: 15,
     plate: 15,
-    high_peclet: 20,
+    high_peclet: 30,
 }
