@@ -8,7 +8,7 @@ demo:
 	$(RUN) python3 demos/poisson_boltzmann.py
 
 test:
-	@$(RUN) docker/require pytest mpi-pytest pytest-xdist hypothesis matplotlib
+	@$(RUN) docker/require pytest mpi-pytest pytest-xdist hypothesis matplotlib pandas irksome
 	$(RUN) tests/run
 
 lint:
@@ -19,5 +19,5 @@ lint:
 	$(RUN) lint-imports --no-cache
 
 benchmark:
-	@$(RUN) docker/require pymor
+	@$(RUN) docker/require pymor irksome
 	$(RUN) python3 benchmarks/run.py

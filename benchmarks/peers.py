@@ -22,7 +22,7 @@ def numpy_gauss_newton(model):
     """Return a solver in plain NumPy for the model's own weighted rows, to its own tolerance."""
     data = model._data
     stage = data.stages[-1]
-    system = data.equations.leading(model.size, stage.weights)
+    system = data.equations[0].sampled.scaled(stage.weights[0])
     (block,) = system.blocks
     boundary, laplacian = (system.matrices[k] for k in sorted(system.matrices))
     *_, lift = (system.vectors[k] for k in sorted(system.vectors))

@@ -1,4 +1,4 @@
-"""Measure the speed, memory and accuracy that docs/performance.md reports. About an hour."""
+"""Measure the speed, memory and accuracy that docs/performance.md reports. About two hours."""
 
 import argparse
 import json
@@ -6,11 +6,21 @@ import os
 import subprocess
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
-from statistics import median
 
+import numpy as np
+
+HERE = Path(__file__).parent
+RELEASE = "e8aa33f"
 PROBLEMS = ["poisson_boltzmann", "cubic_reaction_diffusion", "convection_diffusion"]
-SCRIPTS = "diffusion reaction radiation cavity interior_penalty tetrahedra moving_source".split()
+STEADY = """steel_cantilever rubber_cantilever pulled_beam elastic_blocks thermal_block
+power_law_membrane lognormal_conductivity helmholtz mixed_darcy boussinesq optimality_system solid
+plate high_peclet diffusion reaction radiation cavity interior_penalty tetrahedra""".split()
+SHAPES = ["plate_with_hole", "narrowing_channel", "darcy_wedge"]
+LOOPS = "heat burgers allen_cahn wave navier_stokes dg_advection chorin irksome_heat".split()
+FINITE_ELEMENTS = """cavity boussinesq rubber_cantilever power_law_membrane solid
+lognormal_conductivity""".split()
 CACHES = [
     "FIREDRAKE_ROC_CACHE",
     "PYOP2_CACHE_DIR",
@@ -21,11 +31,15 @@ CACHES = [
 
 def measure(name, *arguments, ranks=1, **variables):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    script = [sys.executable, str(Path(__file__).with_name("measures.py"))]
+    script = [sys.executable, str(HERE / "measure.py")]
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [*launcher, *script, name, *map(json.dumps, arguments)]
     output = subprocess.check_output(command, env=os.environ | threads | variables, text=True)
     return json.loads(output.splitlines()[-1])
+
+
+def empty_caches(folder):
+    return {name: f"{folder}/{name}" for name in CACHES}
 
 
 def table(title, *headings):
@@ -39,7 +53,7 @@ def row(*cells):
 
 
 def peers():
-    results = measure("peers", 200)
+    results = measure("paper.peers", 200)
     table("Peers: Poisson-Boltzmann, K=200", "solver", "µs", "error", "NumPy / it", "pyMOR / it")
     for name, (time, error) in results.items():
         ratios = (f"{results[peer][0] / time:.1f}" for peer in ("numpy", "pymor"))
@@ -49,7 +63,8 @@ def peers():
 def meshes():
     samples = options.truth_samples
     results = {
-        p: measure("meshes", p, [100, 200, 400, 800], samples, [10**6, 6]) for p in options.problems
+        p: measure("paper.meshes", p, [100, 200, 400, 800], samples, [10**6, 6])
+        for p in options.problems
     }
     table(
         "Mesh size", "problem", "K", "online µs", "error", "truth s", "truth / online",
@@ -67,23 +82,9 @@ def meshes():
     table("Break-even at K=400", "problem", "empty compile caches", "against a warm-started sweep")
     for problem, grids in results.items():
         with tempfile.TemporaryDirectory() as folder:
-            first = measure("first_run", problem, 400, **{c: f"{folder}/{c}" for c in CACHES})
+            first = measure("paper.first_run", problem, 400, **empty_caches(folder))
         r = grids["400"]
         row(problem, f"{first / r['truth']:.0f}", f"{r['offline'] / r['warm']:.0f}")
-
-
-def patches():
-    results = measure("patches", [32, 256])
-    call, _ = results.pop("assemble")
-    table(
-        "Patch terms: P2, N=20",
-        "mesh",
-        "online µs",
-        "error",
-        f"over assemble ({call * 1e6:.0f} µs)",
-    )
-    for n, (time, error) in results.items():
-        row(f"{n} x {n}", f"{time * 1e6:.0f}", f"{error:.1e}", f"{time / call:.2f}")
 
 
 def costs():
@@ -93,7 +94,7 @@ def costs():
     )  # fmt: skip
     for problem in options.problems:
         (truth, truth_2), (training, training_2) = (
-            [measure("cost", problem, 800, what, ranks=ranks) for ranks in (1, 2)]
+            [measure("paper.cost", problem, 800, what, ranks=ranks) for ranks in (1, 2)]
             for what in ("truth", "training")
         )
         extra = (training["memory"] - truth["memory"]) / truth["vector"] / truth["size"]
@@ -105,28 +106,115 @@ def costs():
 
 
 def growth():
-    r = measure("growth", 100)
+    r = measure("paper.growth", 100)
     table("Growth: Poisson-Boltzmann", "what", "ratio")
     row("time, 5000 training points over 500", f"{r['training'] / r['base']:.1f}")
     row("time, K=316 over K=100", f"{r['unknowns'] / r['base']:.1f}")
     row("peak memory of a million solves over their results", f"{r['batch']:.2f}")
 
 
+def span(values, style):
+    return f"{min(values):{style}} to {max(values):{style}}"
+
+
 def accuracy():
     table(
-        "Accuracy over five seeds", "problem", "indicator", "E(N), median", "E(N) / POD, worst",
-        "covered by the estimate, worst", "median overestimate, range",
+        "Accuracy over three seeds", "problem", "auto takes", "error", "over the basis: auto",
+        "projection", "coverage", "lowest", "median", "truncations' coverage",
     )  # fmt: skip
-    for problem in [*options.problems, *SCRIPTS]:
-        for indicator, runs in measure("accuracy", problem, 100).items():
-            errors, over_pod, covered, excess = zip(*runs)
+    everything = []
+    for problem in [*options.problems, *STEADY, *SHAPES]:
+        auto, projection = measure("accuracy.steady_problem", problem).values()
+        ratios = np.array([run["ratios"] for run in auto + projection])
+        everything.append(ratios)
+        row(
+            problem, " or ".join(sorted({run["method"] for run in auto})),
+            f"{max(run['error'] for run in auto):.0e}",
+            *(f"{max(run['excess'] for run in runs):.1f}" for runs in (auto, projection)),
+            f"{(ratios >= 1).mean(axis=1).min():.0%}", f"{ratios.min():.1f}",
+            span(np.median(ratios.reshape(2, -1), axis=1), ".1f"),
+            f"{min(run['truncated'] for run in auto + projection):.0%}",
+        )  # fmt: skip
+    print(f"\nThe estimate covers {np.mean(np.array(everything) >= 1):.2%} of all cases.")
+
+
+def cantilevers():
+    table("Cantilevers at tol=1e-4", "problem", "n", "N", "error")
+    for problem, n in product(STEADY[:2], (4, 12)):
+        sizes, errors = zip(*measure("accuracy.tolerance", problem, n, 1e-4))
+        row(problem, n, span(sizes, "d"), f"{max(errors):.1e}")
+    table("Refinement", "problem", "cells", "sampled", "online µs")
+    for problem, grids, size in [("rubber_cantilever", [4, 16], 10), ("darcy_wedge", [16, 64], 20)]:
+        for cells, sampled, time in measure("scaling.refinement", problem, grids, size):
+            row(problem, cells, sampled, f"{time * 1e6:.0f}")
+    table("A large cantilever", "method", "unknowns", "training s", "MB", "truth / online")
+    for method in ("collocation", "projection"):
+        r = measure("scaling.cantilever", 28, method)
+        row(
+            method, r["unknowns"], f"{r['training']:.0f}", f"{r['memory'] / 1e6:.0f}",
+            f"{r['truth'] / r['online']:,.0f}",
+        )  # fmt: skip
+
+
+def loop_accuracy():
+    table(
+        "Time loops", "loop", "method", "N", "runs", "error", "over POD", "coverage", "median",
+        "N for 1e-3", "its error",
+    )  # fmt: skip
+    for name in LOOPS:
+        r = measure("accuracy.loop_problem", name)
+        row(
+            name, r["method"], r["size"], r["runs"], f"{r['error']:.0e}", f"{r['excess']:.1f}",
+            f"{np.mean(np.array(r['ratios']) >= 1):.0%}", f"{np.median(r['ratios']):.1f}",
+            r["tol"][0], f"{r['tol'][1]:.0e}" + ("" if "below tol" in r["tol"][2] else ", warns"),
+        )  # fmt: skip
+
+
+def loop_speed():
+    table(
+        "Time loops at tol=1e-3", "loop", "unknowns", "N", "error", "loop s", "online ms",
+        "loop / online", "break-even",
+    )  # fmt: skip
+    for name, grids, steps in [("heat", [56, 224], 40), ("burgers", [20, 80], 30)]:
+        for r in measure("scaling.loop_speed", name, grids, steps):
             row(
-                problem, indicator, f"{median(errors):.1e}", f"{max(over_pod):.0f}",
-                f"{min(covered):.0%}", f"{min(excess):.1f} to {max(excess):.1f}",
+                name, r["unknowns"], r["size"], f"{r['error']:.0e}", f"{r['truth']:.1f}",
+                f"{r['online'] * 1e3:.2f}", f"{r['truth'] / r['online']:,.0f}",
+                f"{r['training'] / r['truth']:.0f}",
             )  # fmt: skip
+    short, long = (np.array(measure("scaling.loop_length", 100, steps)) for steps in (40, 400))
+    print("\nTen times the steps: {:.1f} times the time, {:.2f} the memory.".format(*long / short))
 
 
-PARTS = {part.__name__: part for part in (peers, meshes, patches, costs, growth, accuracy)}
+def release():
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        versions = [{"PYTHONPATH": str(path)} for path in (folder, HERE.parent)]
+        table("µs and error", "problem", RELEASE, "collocation", "projection", "best gain")
+        for name in FINITE_ELEMENTS:
+            old = measure("release.online", name, **versions[0])
+            new = [measure("release.online", name, m) for m in ("collocation", "projection")]
+            best = min((time for time, error in new if error <= 2 * old[1]), default=np.nan)
+            cells = (f"{time * 1e6:.1f}, {error:.1e}" for time, error in (old, *new))
+            row(name, *cells, f"{old[0] / best:.1f}")
+        table("The paper's problems, K=200: µs, error, training s", "problem", RELEASE, "now")
+        for name in options.problems:
+            pair = (measure("release.paper", name, 200, **version) for version in versions)
+            row(name, *(f"{t * 1e6:.1f}, {error:.1e}, {total:.1f}" for t, error, total in pair))
+        table("First use, with empty caches: seconds", "problem", RELEASE, "now")
+        for name in (PROBLEMS[0], "diffusion", "cavity"):
+            caches = (empty_caches(f"{folder}/{name}{k}") for k in (0, 1))
+            pair = (measure("release.first_use", name, **v, **c) for v, c in zip(versions, caches))
+            row(name, *(f"{time:.1f}" for time in pair))
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        peers, meshes, costs, growth, accuracy, cantilevers, loop_accuracy, loop_speed, release,
+    )
+}  # fmt: skip
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)

@@ -3,7 +3,9 @@
 An ordinary Firedrake script. The lines marked ROC are all that was added.
 """
 
+import matplotlib.pyplot as plt
 from firedrake import *
+from firedrake.pyplot import streamplot
 
 from firedrake_roc import Parameter, ROCReducer  # ROC
 
@@ -36,3 +38,9 @@ for value in (25, 75, 175):
         f"Re = {value:3d}  energy: {solution.outputs['energy']:.7f}  truth: {assemble(energy):.7f}"
         f"  error: {error:.1e}  estimate: {solution.error_estimate:.1e}"
     )
+
+if mesh.comm.size == 1:
+    _, ax = plt.subplots(figsize=(4, 3.2), layout="constrained")
+    plt.colorbar(streamplot(reduced.subfunctions[0], resolution=1 / 30, axes=ax, seed=0))
+    ax.set(aspect="equal", title=f"Re = {value}")
+    plt.savefig("cavity.png", dpi=90)

@@ -78,7 +78,7 @@ petsc_configure() {
 }
 
 petsc_compile() {
-  in_petsc_tree make MAKE_NP="$(nproc)" all
+  in_petsc_tree make MAKE_NP="$(env -u OMP_NUM_THREADS nproc)" all # nproc obeys that variable
   in_petsc_tree make install
 }
 

@@ -12,6 +12,7 @@ from firedrake_roc.parameters import Parameter
 
 if TYPE_CHECKING:
     from firedrake_roc.reducer import ROCReducer
+    from firedrake_roc.time_loop import TimeLoop
 
 __all__ = [
     "Parameter",
@@ -21,10 +22,11 @@ __all__ = [
     "ReducedModel",
     "ReducedSolution",
     "ReducedSolveError",
+    "TimeLoop",
 ]
 
 # Imported on first use, so that a worker process can unpickle a model without starting MPI.
-_NEED_FIREDRAKE = {"ROCReducer": "reducer"}
+_NEED_FIREDRAKE = {"ROCReducer": "reducer", "TimeLoop": "time_loop"}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,9 +12,9 @@ class PointValue:
     Parameters
     ----------
     expression
-        A scalar that is linear in the solution, such as ``u``, ``u[0]`` or ``k * u.dx(1)``.
+        A scalar, such as ``u``, ``u[0]`` or ``k * u.dx(1)``.
     point
-        Coordinates inside the mesh.
+        Coordinates inside the mesh. If the parameters move the mesh, the point moves with it.
     """
 
     expression: Any

@@ -19,7 +19,8 @@ class Parameter:
     coefficient
         A ``Constant``, or a ``Function`` in the "R" space, of any shape.
     low, high
-        The ends of the range: numbers, or arrays of the coefficient's shape.
+        The ends of the range: numbers, or arrays of the coefficient's shape. Where they are
+        equal, that component is fixed.
     log
         Whether sampling and distances are logarithmic.
 
@@ -46,8 +47,8 @@ class Parameter:
             )
         low, high = self._ends()
         shown = f"The range [{self.low!s}, {self.high!s}] of a Parameter"
-        if not (np.isfinite(low) & np.isfinite(high) & (low < high)).all():
-            raise ValueError(f"{shown} must be finite, with low < high in every component.")
+        if not (np.isfinite(low) & np.isfinite(high) & (low <= high)).all():
+            raise ValueError(f"{shown} must be finite, with low <= high in every component.")
         if self.log and (low <= 0).any():
             raise ValueError(f"{shown} must be positive for log=True.")
 

@@ -1,8 +1,10 @@
 """The front of the package."""
 
+import operator
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
@@ -10,24 +12,27 @@ import firedrake as fd
 import numpy as np
 import petsctools
 
+from firedrake_roc.backend.dofs import new_function
 from firedrake_roc.backend.parallel import same_everywhere
 from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.backend.version import explained
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
 from firedrake_roc.files import storage
 from firedrake_roc.files.atomic import check_destination
-from firedrake_roc.offline import training, validation
+from firedrake_roc.offline import training
+from firedrake_roc.offline.goal import Goal
+from firedrake_roc.offline.sets import supplied_snapshots, test_points, training_points
 from firedrake_roc.offline.state import Status, Step
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.model import ReducedModel
 from firedrake_roc.online.solution import ReducedSolution
 from firedrake_roc.parameters import Parameter
-from firedrake_roc.ranges.reading import parse, parse_set
-from firedrake_roc.sampling.equations import Equations
-from firedrake_roc.statement.problem import ParametrizedProblem
-from firedrake_roc.statement.staleness import Watch
-from firedrake_roc.truth.setup import make_solver
-from firedrake_roc.truth.solver import TruthSolver
+from firedrake_roc.ranges.reading import parse
+from firedrake_roc.statement.lines import Solve
+from firedrake_roc.statement.script import Given, Script
+from firedrake_roc.statement.shape import Shape
+from firedrake_roc.time_loop import TimeLoop
+from firedrake_roc.truth.setup import with_solvers
 
 petsctools.add_citation(
     "Chen2019ROC",
@@ -45,7 +50,7 @@ petsctools.add_citation(
 
 
 class ROCReducer:
-    """Builds a reduced model of a parametrized problem by reduced over-collocation.
+    """Builds a reduced model of a parametrized problem by over-collocation or projection.
 
     All methods are collective over the mesh's communicator.
 
@@ -53,10 +58,14 @@ class ROCReducer:
     ----------
     problem
         A linear or nonlinear variational problem, or a solver, which is used as configured.
+        Or a `TimeLoop`.
     parameters
         The coefficients that vary, by name.
     outputs
         Quantities to compute online, by name: UFL 0-forms, or `PointValue` objects.
+    coordinates
+        Where the parameters move each node: a UFL expression of ``SpatialCoordinate``, fixed
+        Functions and parameters, read on the mesh as it stands now.
     solver_parameters, **solver_options
         As for Firedrake's solver: ``nullspace``, ``options_prefix``, ``appctx`` and so on.
 
@@ -76,18 +85,29 @@ class ROCReducer:
     @explained()
     def __init__(
         self,
-        problem: fd.NonlinearVariationalProblem | fd.NonlinearVariationalSolver,
+        problem: fd.NonlinearVariationalProblem | fd.NonlinearVariationalSolver | TimeLoop,
         parameters: Mapping[str, Parameter],
         *,
         outputs: Mapping[str, Any] | None = None,
+        coordinates: Any = None,
         solver_parameters: Mapping[str, Any] | None = None,
         **solver_options: Any,
     ) -> None:
         petsctools.cite("Chen2019ROC")
-        self._problem = ParametrizedProblem(problem_of(problem), parameters, outputs)
-        self._solver = make_solver(problem, solver_parameters, solver_options)
+        loop = problem._loop if isinstance(problem, TimeLoop) else None
+        lines = with_solvers(
+            loop.lines if loop else [Solve(problem)], solver_parameters, solver_options
+        )
+        solver = next(line.solver for line in lines if isinstance(line, Solve))
+        mesh = problem_of(solver).u.function_space()[0].mesh()
+        shape = None if coordinates is None else Shape(mesh, coordinates)
+        parameters, outputs = (
+            dict(m) if isinstance(m, Mapping) else m for m in (parameters, outputs)
+        )
+        self._given = Given(lines, loop, parameters, outputs, shape)
+        # This checks it now. Training reads it again, as the script may have changed by then.
+        self._comm = Script(self._given).comm
         self._work: Workspace | None = None
-        self._watch = Watch(self._problem)
         self._stop_reason: str | None = None
 
     @property
@@ -97,7 +117,7 @@ class ROCReducer:
 
     @property
     def history(self) -> tuple[Step, ...]:
-        """One record for each basis vector."""
+        """One record for each snapshot, or for each truth run of a loop."""
         return self._work.state.history if self._work else ()
 
     @property
@@ -107,50 +127,28 @@ class ROCReducer:
 
     @property
     def failed_parameters(self) -> list[dict[str, Any]]:
-        """The training parameters that were skipped because the truth solve diverged."""
+        """The training parameters that were skipped because the truth solve failed."""
         if self._work is None:
             return []
         state = self._work.state
         failed = state.training_set[state.status == Status.FAILED]
-        return [self._problem.space.as_mapping(mu) for mu in failed]
+        return [self._work.space.as_mapping(mu) for mu in failed]
 
     def _trained(self, action: str) -> Workspace:
         if self._work is None or not self._work.state.size:
             raise RuntimeError(f"There is no model to {action} yet. Call train() or load() first.")
-        self._watch.check()
+        self._work.watch.check()
         return self._work
 
-    def _new_workspace(self) -> tuple[Workspace, Watch]:
-        self._problem.check()
-        return Workspace(Equations(self._problem)), Watch(self._problem)
+    def _complete(self, action: str) -> Workspace:
+        work = self._trained(action)
+        if not work.is_complete:  # an exception ended training on several ranks
+            with work.script.borrowed():
+                training.finish(work)
+        return work
 
-    def _truth(self, work: Workspace) -> TruthSolver:
-        return TruthSolver(work.equations, self._solver, self._watch)
-
-    def _test_points(self, test_set: Any) -> np.ndarray:
-        # With a seed that training is unlikely to have used.
-        read = partial(parse_set, self._problem.space, test_set, "test set", 2**31)
-        return same_everywhere(self._problem.comm, "the test set", read)
-
-    def _training_points(self, training_set: Any, seed: int) -> np.ndarray:
-        space = self._problem.space
-        if training_set is None and self.history:
-            return np.zeros((0, space.dimension))
-        if training_set is None:
-            training_set = {1: 128, 2: 512}.get(space.dimension, 1024)
-        points = same_everywhere(
-            self._problem.comm,
-            "the training set",
-            lambda: parse_set(space, training_set, "training set", seed),
-        )
-        if outside := space.first_outside(points):
-            warnings.warn(
-                f"The training parameter {outside} lies outside the declared range. It is used "
-                "all the same; widen the Parameter's range if that is what you mean.",
-                ROCWarning,
-                stacklevel=3,
-            )
-        return points
+    def _new_workspace(self) -> Workspace:
+        return training.new_workspace(Script(self._given, warn=True))
 
     @explained()
     @fd.PETSc.Log.EventDecorator("ROCTrain")
@@ -161,24 +159,31 @@ class ROCReducer:
         max_size: int | None = None,
         tol: float | None = None,
         indicator: str = "r2",
+        method: str = "auto",
+        snapshots: Iterable[tuple[Any, fd.Function]] | None = None,
         seed: int = 0,
         progress: bool = True,
         checkpoint: str | os.PathLike | None = None,
     ) -> ReducedModel:
-        """Build the model, or extend it. u, the parameters and the solver are left as they were.
+        """Build the model, or extend it. The script and its solvers are left as they were.
 
         Parameters
         ----------
         training_set
-            A (count, p) array-like, a list of mappings, or a count to sample. The default is a
-            space-filling sample with the corners. A later call adds to the earlier set.
+            A (count, p) array-like, a table, a list of mappings, or a count to sample. The default
+            is a space-filling sample with the corners. A later call adds to the earlier set.
         max_size
             The largest basis size, counting the vectors already there. The default is 100.
         tol
             The relative error in the max norm at which to stop; 0 runs to `max_size`.
-            The default is 0 if `max_size` is given, and 1e-6 if not.
+            The default is 0 if `max_size` or `snapshots` is given, and 1e-6 if not.
         indicator
             What chooses the next parameter: ``"r2"``, ``"l1"`` or ``"residual"``.
+        method
+            ``"collocation"``, ``"projection"``, or ``"auto"``, which collocates until it measures
+            that this falls far short of the basis.
+        snapshots
+            Pairs ``(mu, Function)`` of solutions to train from, in place of truth solves.
         seed
             For the first parameter, and for sampling.
         progress
@@ -196,27 +201,30 @@ class ROCReducer:
         ROCWarning
             If `tol` is missed, truth solves fail, or the error is far above the projection error.
         """
-        problem, comm = self._problem, self._problem.comm
-        options = training.Options.checked(comm, max_size, tol, indicator, seed, progress)
-        if checkpoint is not None and check_destination(comm, checkpoint):
+        tol = 0 if tol is None and snapshots is not None else tol
+        options = partial(Goal.checked, max_size, tol, indicator, method, seed)
+        goal = Goal(
+            *same_everywhere(self._comm, "the options of train", lambda: astuple(options()))
+        )
+        if checkpoint is not None and check_destination(self._comm, checkpoint):
             if not self.history:
                 self.load(checkpoint)
-        points = self._training_points(training_set, options.seed)
-        with problem.borrowed():
-            if not self.history:
-                self._work, self._watch = self._new_workspace()
-            work = self._trained("extend") if self.history else self._work
-            assert work is not None
-            save = None if checkpoint is None else partial(storage.save, work, checkpoint)
-            self._stop_reason = "training was interrupted"
-            outcome = training.train(work, self._truth(work).solve, points, options, save)
+        work = self._trained("extend") if self.history else self._new_workspace()
+        supplied = None if snapshots is None else supplied_snapshots(work, snapshots)
+        points = training_points(work, training_set, supplied, goal.seed)
+        save = None if checkpoint is None else partial(storage.save, work, checkpoint)
+        self._work, self._stop_reason = work, "training was interrupted"
+        with work.script.borrowed():
+            outcome = training.train(work, points, goal, supplied, progress, save)
         self._stop_reason = outcome.stop_reason
         for message in outcome.concerns:
-            warnings.warn(message, ROCWarning, stacklevel=3)
+            warnings.warn(message, ROCWarning, stacklevel=4)
         return work.model
 
     def solve(self, mu: Any = None, *, gradients: bool = False) -> ReducedSolution:
-        """Solve online and fill u, in place of ``solver.solve()``.
+        """Solve online and fill u, in place of ``solver.solve()`` or of the whole loop.
+
+        A shape moves the mesh. A loop's Functions and Constants are left as at its end.
 
         Parameters
         ----------
@@ -232,50 +240,56 @@ class ROCReducer:
         RuntimeError
             If anything but a parameter has changed since training.
         """
-        work, problem = self._trained("solve with"), self._problem
-        if not work.is_complete:  # an exception ended training on several ranks
-            with problem.borrowed():
-                training.finish(work)
-        model = work.model
-        point = same_everywhere(
-            problem.comm,
-            "mu",
-            lambda: parse(problem.space, problem.present_parameters() if mu is None else mu),
-        )
-        if point.size != problem.space.dimension:
+        work = self._complete("solve with")
+        given = work.script.present_parameters() if mu is None else mu
+        point = same_everywhere(work.comm, "mu", lambda: parse(work.space, given))
+        if point.size != work.space.dimension:
             raise ValueError(
                 "reducer.solve takes one parameter value. Give a batch to model.solve."
             )
+        work.script.check_shape(point.ravel())
         try:
-            solution = model.solve(point.ravel(), gradients=gradients)
+            solution = work.model.solve(point.ravel(), gradients=gradients)
         except ReducedSolveError as error:
             raise fd.ConvergenceError(str(error)) from None
-        if mu is not None:
-            problem.assign(point.ravel())
-        work.fill(problem.u, solution.coefficients, point.ravel())
+        work.leave(solution)
         return solution
 
-    def reconstruct(self, solution: ReducedSolution) -> fd.Function:
-        """Return a new Function from one solution of this reducer's model, or of a truncation."""
+    def reconstruct(
+        self, solution: ReducedSolution, step: int = -1, function: fd.Function | None = None
+    ) -> fd.Function:
+        """Return a new Function from one solution of this reducer's model, or of a truncation.
+
+        Parameters
+        ----------
+        solution
+            The result of a solve. The mesh is not moved to its shape.
+        step
+            For a time loop, one of the recorded steps. Negative ones count from the loop's end.
+        function
+            Which of the script's Functions. The default is the last that is solved for or assigned.
+        """
         work = self._trained("reconstruct from")
         if not isinstance(solution, ReducedSolution):
             raise TypeError(f"reconstruct takes the result of a solve, not {solution!r:.80}.")
-        coefficients, mu = solution.coefficients, solution.parameters
-        if coefficients.ndim > 1:
+        if solution.parameters.ndim > 1:
             raise ValueError("reconstruct takes one solution, not a batch. Pass batch[i].")
         if not solution.converged:
             raise ValueError("This reduced solve failed, so there is no field to reconstruct.")
         if solution._layout.lineage not in [stage.lineage for stage in work.state.stages]:
             raise ValueError("This solution belongs to another basis. Solve with reducer.model.")
-        same_everywhere(self._problem.comm, "the solution's parameters", lambda: mu)
-        function = fd.Function(self._problem.u.function_space(), name=self._problem.u.name())
-        work.fill(function, coefficients, mu)
-        return function
+        asked = [*solution.parameters, work.script.step_number(operator.index(step))]
+        same_everywhere(work.comm, "the solution's parameters, or the step", lambda: asked)
+        source = work.script.state_function(function)
+        target = new_function(source)
+        work.fill(solution, int(asked[-1]), source, target)
+        return target
 
     def validate(self, test_set: Any, *, by_field: bool = False) -> np.ndarray:
         """Return the true error E(n) for n = 1, ..., N, at the cost of a truth solve a point.
 
         E(n) is the largest nodal error over the set, divided by the largest nodal value.
+        For a time loop, both are taken over all steps.
 
         Parameters
         ----------
@@ -284,16 +298,16 @@ class ROCReducer:
         by_field
             Whether to return an (N, fields) array, in place of the worst field's errors.
         """
-        work, points = self._trained("validate"), self._test_points(test_set)
-        with self._problem.borrowed():
-            snapshots = validation.truth_solutions(work, self._truth(work).solve, points)
-            errors = validation.relative_errors(work, points, (s.vector for s in snapshots))
+        work = self._trained("validate")
+        points = test_points(work, test_set)
+        with work.script.borrowed():
+            errors = work.validate(points)
         return errors if by_field else errors.max(axis=1)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model and the state of its training to one HDF5 file, atomically."""
         work = self._trained("save")
-        with self._problem.borrowed():
+        with work.script.borrowed():
             storage.save(work, path)
 
     @explained()
@@ -305,9 +319,9 @@ class ROCReducer:
         ValueError
             If the file is damaged, too new, or for another problem. The reducer is unchanged.
         """
-        with self._problem.borrowed():
-            work, watch = self._new_workspace()
+        work = self._new_workspace()
+        with work.script.borrowed():
             storage.load(work, path)
             training.complete(work)
-        self._work, self._watch, self._stop_reason = work, watch, None
+        self._work, self._stop_reason = work, None
         return work.model

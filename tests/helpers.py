@@ -1,5 +1,7 @@
 """Measures of error that use Firedrake and NumPy alone."""
 
+import warnings
+
 import numpy as np
 
 
@@ -43,3 +45,77 @@ def choices(reducer):
 
 def points(reducer):
     return np.concatenate([step.points for step in reducer.history])
+
+
+class Truths:
+    """A script's own solutions at some points, to measure many models against."""
+
+    def __init__(self, script, points):
+        self.points = points
+        self._fields = [np.array(f) for f in zip(*map(values, script.truths(points)))]
+        self._scales = np.array([np.abs(field).max() for field in self._fields])
+
+    def _solve(self, model):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*did not converge")  # these count as infinite
+            return model.solve(self.points)
+
+    def estimates(self, model):
+        return self._solve(model).error_estimate
+
+    def errors(self, reducer, model=None):
+        """Return the (count, fields) largest nodal errors over the set's largest nodal values."""
+        errors = np.full((len(self.points), len(self._fields)), np.inf)
+        for k, solution in enumerate(self._solve(model or reducer.model)):
+            if solution.converged:
+                ours = values(reducer.reconstruct(solution))
+                errors[k] = [np.abs(a - b[k]).max() for a, b in zip(ours, self._fields)]
+        return errors / self._scales
+
+    def projection_errors(self, reducer):
+        """Return each field's largest error in the projections on the model's own snapshots."""
+        work, sizes = reducer._work, [field.shape[1] for field in self._fields]
+        gathered = [np.hstack(work.comm.allgather(work.basis[:, s])) for s in work.dofs.slices]
+        units = np.repeat(self._scales * np.sqrt(sizes), sizes)
+        modes = np.linalg.qr((np.hstack(gathered) / units).T)[0]
+        targets = np.hstack(self._fields) / units
+        gaps = np.split(
+            (targets - targets @ modes @ modes.T) * units, np.cumsum(sizes)[:-1], axis=1
+        )
+        return np.array([np.abs(gap).max() for gap in gaps]) / self._scales
+
+
+class Runs:
+    """The fields of a loop at each step, at some points, as Firedrake runs it alone."""
+
+    def __init__(self, loop, points):
+        self.points, self._functions = np.asarray(points), [loop.solution, *loop.others]
+        self.fields = [self._by_field(self._functions for _ in loop.run(mu)) for mu in points]
+        self._scales = np.max([[np.abs(f).max() for f in run] for run in self.fields], axis=0)
+
+    @staticmethod
+    def _by_field(steps):
+        rows = ([field for f in functions for field in values(f)] for functions in steps)
+        return [np.array(field) for field in zip(*rows)]
+
+    def errors(self, reducer, model=None):
+        """Return each run's largest nodal error, in the worst field and at the worst step."""
+        errors = []
+        for solution, run in zip((model or reducer.model).solve(self.points), self.fields):
+            ours = self._by_field(
+                [reducer.reconstruct(solution, step, f) for f in self._functions]
+                for step in range(len(run[0]))
+            )
+            errors.append([np.abs(a - b).max() for a, b in zip(ours, run)])
+        return (errors / self._scales).max(axis=1)
+
+
+def check_gradients(model, mu, tol, step=1e-4):
+    """Compare the outputs' gradients with central differences of the model."""
+    gradients = model.solve(mu, gradients=True).gradients
+    assert gradients
+    for k, h in enumerate(step * np.diag(np.abs(mu))):
+        below, above = model.solve(mu - h).outputs, model.solve(mu + h).outputs
+        for name, gradient in gradients.items():
+            gap = np.abs(gradient[..., k] - (above[name] - below[name]) / (2 * h[k])).max()
+            assert gap * abs(mu[k]) <= tol * np.abs(gradient * mu).max(), (name, k)

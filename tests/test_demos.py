@@ -15,7 +15,7 @@ from firedrake import assemble
 from helpers import values
 from scripts import PAPER
 
-from firedrake_roc import finite_difference, parameters, problems, reducer
+from firedrake_roc import finite_difference, parameters, problems, reducer, time_loop
 
 ROOT = Path(__file__).parents[1]
 DEMOS = ROOT / "demos"
@@ -115,7 +115,7 @@ def test_readme_example_from_an_installed_wheel(python, tmp_path):
     assert (tmp_path / "out" / "roc_model.c").exists()
 
 
-@pytest.mark.parametrize("module", [finite_difference, parameters, reducer])
+@pytest.mark.parametrize("module", [finite_difference, parameters, reducer, time_loop])
 def test_docstring_examples(module):
     results = doctest.testmod(module)
     assert results.attempted and not results.failed

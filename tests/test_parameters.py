@@ -75,7 +75,7 @@ def build(tree):
 def test_parts_add_up_and_are_what_they_claim(left, right):
     u, f, a, b = symbols()
     expression = lowered(build(left) * build(right))
-    parts = Separator(u, lambda t: t is a or t is b)(expression)
+    parts = Separator(lambda t: t is u, lambda t: t is a or t is b)(expression)
 
     def value(e, at=0.6):
         numbers = {u: at, f: 0.8, a: 1.3, b: as_vector([0.7, 1.9])}
@@ -87,6 +87,4 @@ def test_parts_add_up_and_are_what_they_claim(left, right):
         assert not extract_coefficients(theta)
         if kind != Kind.GENERAL:
             assert not any(t is a or t is b for t in traverse_unique_terminals(part))
-            assert value(part, 1.2) == pytest.approx(
-                value(part) * (2 if kind == Kind.LINEAR else 1)
-            )
+            assert value(part, 1.2) == pytest.approx(value(part) * 2 ** int(kind))

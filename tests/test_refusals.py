@@ -32,8 +32,7 @@ def test_frozen_parameter(setting):
 @pytest.mark.parametrize(
     "low, high, log, cause",
     [
-        (2, 1, False, "low < high"),
-        (1, 1, False, "low < high"),
+        (2, 1, False, "low <= high"),
         (0, np.inf, False, "finite"),
         (np.nan, 1, False, "finite"),
         (0, 1, True, "positive"),
@@ -80,14 +79,12 @@ def test_unsupported_problems(setting):
         reduce(F, u, k, solver_parameters={"snes_type": "vinewtonrsls"})
     with pytest.raises(NotImplementedError, match="bounds"):
         reduce(F, u, k, bounds=(u, u))
-    with pytest.raises(NotImplementedError, match="interpolate"):
-        reduce((u - interpolate(k * u, V)) * v * dx, u, k)
-    w = Function(V * FunctionSpace(V.mesh(), "R", 0))
-    with pytest.raises(NotImplementedError, match="'R' space.*nullspace"):
-        reduce(k * inner(w, TestFunction(w.function_space())) * dx, w, k)
-    _, u, v = unknown(ExtrudedMesh(UnitIntervalMesh(4), 2))
-    with pytest.raises(NotImplementedError, match="extruded"):
-        reduce((u - k) * v * dx, u, k)
+    other = Function(FunctionSpace(UnitSquareMesh(2, 2), "CG", 1))
+    with pytest.raises(NotImplementedError, match="more than one mesh"):
+        reduce(F + other * v * dx(V.mesh()), u, k)
+    square = point_expr(lambda w: w**2, function_space=V)
+    with pytest.raises(NotImplementedError, match="external operators"):
+        reduce(F + square(u) * v * dx, u, k)
 
 
 def test_complex_build(setting, monkeypatch):
@@ -110,6 +107,7 @@ def test_bad_calls_lose_nothing():
         ({"training_set": 0}, "training set is empty"),
         ({"training_set": [[1, 2, 3]]}, r"shape \(1, 3\)"),
         ({"indicator": "R3"}, "indicator must be one of"),
+        ({"method": "galerkin"}, "method must be one of"),
         ({"tol": -1}, "tol must be"),
         ({"tol": np.nan}, "tol must be"),
         ({"max_size": 0}, "max_size must be"),

@@ -34,7 +34,7 @@ def test_solve_replaces_the_solver(capsys):
     script = diffusion(8)
     reducer = script.reducer()
     model = reducer.train(tol=1e-4)
-    lines = capsys.readouterr().out.splitlines()
+    lines = [line for line in capsys.readouterr().out.splitlines() if "goes on by" not in line]
     assert len(lines) == (model.size + 2 if COMM_WORLD.rank == 0 else 0)
     assert reducer.model is model and "below tol" in reducer.stop_reason
 
@@ -196,7 +196,7 @@ def test_error_far_above_the_projection_warns():
     script = Script(derivative(energy, u), u, [DirichletBC(V, 0, 1)], ranges)
     reducer = script.reducer()
     with pytest.warns(ROCWarning, match="times the projection error"):
-        model = reducer.train(100, max_size=10, progress=False)
+        model = reducer.train(100, max_size=10, method="collocation", progress=False)
     unseen = random_points(ranges, 20)
     errors = model_errors(reducer, unseen, script.truths(unseen))[:, 0]
     assert (model.solve(unseen).error_estimate >= errors).mean() >= 0.95

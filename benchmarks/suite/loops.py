@@ -10,7 +10,7 @@ import numpy as np
 from firedrake import *
 from scripts import Script, unknown
 
-from firedrake_roc import Parameter, PointValue, ROCReducer
+from firedrake_roc import Parameter, PointValue, ROCReducer, TimeLoop
 
 TIGHT = {"snes_rtol": 1e-11, "snes_stol": 1e-10}
 
@@ -26,6 +26,7 @@ class Loop:
     state: list  # every Function and Constant that the loop changes
     solution: Function  # the last Function that the body assigns or solves for
     size: int  # a suggested number of basis vectors
+    others: tuple = ()  # Functions whose errors count, besides the solution
 
     assign = Script.assign
 
@@ -56,8 +57,6 @@ class Loop:
             self.restore()
 
     def reducer(self, **options):
-        from firedrake_roc import TimeLoop
-
         loop = TimeLoop(self.body, steps=self.steps, initial=self.initial)
         return ROCReducer(loop, self.parameters, outputs=self.outputs, **options)
 
@@ -250,6 +249,7 @@ def navier_stokes(n=8, steps=40):
         outputs={"energy": inner(u, u) / 2 * dx, "thrust": p * ds(2)},
         advance=advance,
         state=[drive, w, u_old, u_older],
+        others=(w.subfunctions[1],),
         solution=u_old,
         size=25,
     )
@@ -345,6 +345,7 @@ def chorin(n=8, steps=40):
         outputs={"inlet": p * ds(1), "probe": PointValue(u[0], (0.55, 0.7))},
         advance=advance,
         state=[t, tentative, p, u],
+        others=(p,),
         solution=u,
         size=25,
     )

@@ -30,3 +30,13 @@ def shares_component(function: Any, whole: Any) -> tuple[int, ...] | None:
     if function.dat is whole.dat:
         return ()
     return function.dat.index if getattr(function.dat, "_parent", None) is whole.dat else None
+
+
+def storage_of(function: Any) -> int:
+    """Return a number that is the same for Functions that hold the very same values."""
+    return id(function.dat)
+
+
+def whole_storage_of(function: Any) -> int:
+    """Return `storage_of` the field that a Function is, or is one component of."""
+    return id(getattr(function.dat, "_parent", function.dat))

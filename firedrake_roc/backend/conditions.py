@@ -1,10 +1,13 @@
 """What a DirichletBC holds."""
 
+import copy
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+
+from firedrake_roc.backend.arrays import owned
 
 
 def bc_path(bc: fd.DirichletBC) -> tuple[int, ...]:
@@ -13,14 +16,51 @@ def bc_path(bc: fd.DirichletBC) -> tuple[int, ...]:
 
 
 def bc_value(bc: fd.DirichletBC) -> Any:
-    """Return the condition's value as the user wrote it, without interpolating it."""
-    if isinstance(bc._function_arg, ufl.classes.Zero):
-        return bc._function_arg
-    if isinstance(bc._original_arg, (tuple, list, np.ndarray)):
-        return ufl.as_tensor(bc._original_arg)
-    return ufl.as_ufl(bc._original_arg)
+    """Return the value that the condition applies now, without interpolating it.
+
+    A plain number is returned as a float: it stands for every degree of freedom.
+    """
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        value = bc._function_arg
+        return float(value) if isinstance(value, ufl.classes.ScalarValue) else value
+    if isinstance(bc._original_arg, ufl.classes.BaseFormOperator):
+        return bc._original_arg
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
 
 
-def bc_identity(bc: fd.DirichletBC) -> Any:
-    """Return an object that is replaced whenever the condition's value is."""
-    return bc._function_arg
+def bc_state(bc: fd.DirichletBC, with_nodes: bool) -> tuple:
+    """Return something that compares equal for as long as the condition holds the same rows."""
+    nodes = np.asarray(bc.nodes).tobytes() if with_nodes else b""
+    return bc.function_space(), bc.sub_domain, bc.node_set.indices.tobytes(), nodes
+
+
+def bc_marks(bc: fd.DirichletBC, space: Any) -> fd.Function:
+    """Return a Function in the solution's space that is 1 where the condition holds."""
+    marks = fd.Function(bc.parent_function_space)
+    bc.set(marks, 1.0)
+    return marks if marks.function_space() == space else fd.Function(space).assign(marks)
+
+
+def homogeneous(bc: fd.DirichletBC, space: Any) -> fd.DirichletBC:
+    """Return a condition with the value zero, on the same nodes of the solution's space."""
+    if type(bc) is not fd.DirichletBC and bc.parent_function_space == space:
+        twin = copy.copy(bc)
+        twin.set_value(0)
+        return twin
+    for index in bc_path(bc):
+        space = space.sub(index)
+    return fd.DirichletBC(space, 0, bc.sub_domain)
+
+
+def as_values(space: Any, value: Any) -> np.ndarray:
+    """Return the owned degrees of freedom that a DirichletBC makes of a value."""
+    function = fd.Function(space)
+    if isinstance(value, (float, ufl.classes.Zero)):
+        return owned(function) + (value if isinstance(value, float) else 0)
+    if isinstance(value, fd.Function) and value.function_space() == space:
+        return owned(value)
+    try:
+        return owned(function.interpolate(value))
+    except (NotImplementedError, AttributeError):
+        return owned(function.project(value))

@@ -1,6 +1,7 @@
 """Distributed vectors as flat NumPy arrays, and names for their entries."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -8,44 +9,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_roc.backend.arrays import owned, with_halo, writable
+from firedrake_roc.backend.elements import is_real, node_keys, node_positions, ordering
 from firedrake_roc.backend.numbers import TIE
 from firedrake_roc.backend.parallel import reduced
-
-
-def is_pointwise(space: Any) -> bool:
-    """Return whether the space's degrees of freedom are values at points."""
-    element = space.ufl_element()
-    families = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
-    return element.family() in families and "integral" not in (element.variant() or "")
-
-
-def node_keys(space: Any) -> np.ndarray:
-    """Return a row for each owned node that tells it apart, however the mesh is partitioned.
-
-    It holds the centre and the spread of the squared basis function. Unlike a node's position,
-    these exist for any element, and differ between the sides of a discontinuity or a seam.
-    """
-    mesh = space.mesh()
-    x, dimension = fd.SpatialCoordinate(mesh), mesh.geometric_dimension
-    corners = mesh.coordinates.dat.data_ro.reshape(-1, dimension)
-    low = reduced(mesh.comm, corners.min(axis=0, initial=np.inf), MPI.MIN)
-    high = reduced(mesh.comm, corners.max(axis=0, initial=-np.inf), MPI.MAX)
-    y = (x - fd.Constant(low)) / fd.Constant((high - low).max())
-    moments = fd.as_vector([1, *y, fd.dot(y, y)])
-    selector = fd.Constant(np.zeros(dimension + 2))
-    square = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
-    form = fd.dot(selector, moments) * square * fd.dx(mesh)
-    columns = []
-    for unit in np.eye(dimension + 2):
-        selector.assign(unit)
-        values = fd.assemble(form, diagonal=True).dat.data_ro
-        columns.append(values.reshape(-1, space.block_size)[:, 0])
-    return np.stack(columns[1:], axis=1) / columns[0][:, None]
-
-
-def ordering(keys: np.ndarray) -> np.ndarray:
-    """Return numbers that order the rows of `keys`, and that no symmetry of a mesh makes equal."""
-    return keys @ np.sqrt([2, 3, 5, 7, 11])[: keys.shape[1]]
 
 
 def argmax(comm: MPI.Comm, scores: np.ndarray, order: np.ndarray) -> tuple[int, int] | None:
@@ -68,28 +35,39 @@ class Dofs:
     A *row* is the global number of an entry. It depends on the partition, so files hold keys.
     """
 
-    def __init__(self, space: Any) -> None:
-        self.fields = list(space)
+    def __init__(self, fields: Iterable[Any]) -> None:
+        self.fields = list(fields)
         self.comm = self.fields[0].mesh().comm
-        ends = np.cumsum([0] + [part.dat.data_ro.size for part in fd.Function(space).subfunctions])
+        self._scratch = [fd.Function(space) for space in self.fields]
+        ends = np.cumsum([0] + [self._share(part).size for part in self._scratch])
         self.slices = [slice(int(a), int(b)) for a, b in zip(ends, ends[1:])]
         self.size = int(ends[-1])
         self.offsets = np.cumsum([0, *self.comm.allgather(self.size)])
-        self.offset = int(self.offsets[self.comm.rank])
+        self.offset, self.total = int(self.offsets[self.comm.rank]), int(self.offsets[-1])
         self.counts = reduced(self.comm, np.diff(ends))
 
+    def _share(self, part: Any) -> np.ndarray:
+        """Return the values that this rank owns. Those of an "R" field are rank 0's."""
+        values = owned(part).reshape(-1)
+        return values[:0] if self.comm.rank and is_real(part.function_space()) else values
+
     def read(self, function: Any) -> np.ndarray:
-        """Return a copy of a Function's or Cofunction's values."""
-        return np.concatenate([part.dat.data_ro.ravel() for part in function.subfunctions])
+        """Return a copy of the values of a Function, a Cofunction, or a sequence of fields."""
+        return np.concatenate([*map(self._share, getattr(function, "subfunctions", function))])
 
-    def views(self, function: fd.Function) -> list[np.ndarray]:
-        """Return each field's values, flat and ready to be overwritten."""
-        return [part.dat.data_wo.reshape(-1) for part in function.subfunctions]
+    @contextmanager
+    def writing(self, part: fd.Function) -> Iterator[np.ndarray]:
+        """Yield a field's owned values, flat and ready to be overwritten. It is collective."""
+        values, shared = writable(part).reshape(-1), is_real(part.function_space())
+        yield values[:0] if shared and self.comm.rank else values
+        if shared:
+            self.comm.Bcast(values)
 
-    def write(self, vector: np.ndarray, function: fd.Function) -> None:
-        """Overwrite a Function's values."""
-        for view, where in zip(self.views(function), self.slices):
-            view[:] = vector[where]
+    def write(self, vector: np.ndarray, function: Any) -> None:
+        """Overwrite the values of a Function, or of a sequence of fields."""
+        for part, where in zip(getattr(function, "subfunctions", function), self.slices):
+            with self.writing(part) as values:
+                values[:] = vector[where]
 
     def spread(self, per_field: np.ndarray) -> np.ndarray:
         """Return a vector with one value in each field."""
@@ -122,14 +100,10 @@ class Dofs:
         return reduced(self.comm, values)
 
     def with_halo(self, vector: np.ndarray, field: int) -> np.ndarray:
-        """Return a field's values at all local nodes, one node a row."""
-        function = self._scratch[field]
-        function.dat.data_wo.reshape(-1)[:] = vector[self.slices[field]]
-        return function.dat.data_ro_with_halos.reshape(-1, self.fields[field].block_size).copy()
-
-    @cached_property
-    def _scratch(self) -> list[fd.Function]:
-        return [fd.Function(space) for space in self.fields]
+        """Return a field's values at all local nodes, one node a row, until the next call."""
+        with self.writing(self._scratch[field]) as values:
+            values[:] = vector[self.slices[field]]
+        return with_halo(self._scratch[field])
 
     @cached_property
     def node_rows(self) -> list[np.ndarray]:
@@ -143,7 +117,8 @@ class Dofs:
         return [node_keys(space) for space in self.fields]
 
     @cached_property
-    def _order(self) -> np.ndarray:
+    def order(self) -> np.ndarray:
+        """Numbers that order the owned rows, however the mesh is partitioned."""
         return np.concatenate(
             [
                 (ordering(keys)[:, None] + 100 * field + 1e-7 * np.arange(space.block_size)).ravel()
@@ -153,7 +128,7 @@ class Dofs:
 
     def argmax(self, scores: np.ndarray) -> int | None:
         """Return the row with the largest score, or None if no score is positive."""
-        found = argmax(self.comm, scores, self._order)
+        found = argmax(self.comm, scores, self.order)
         return found and int(self.offsets[found[0]] + found[1])
 
     def locate(self, row: int) -> tuple[int, int, int] | None:
@@ -167,20 +142,7 @@ class Dofs:
 
     @cached_property
     def _positions(self) -> list[np.ndarray]:
-        positions = []
-        for space in self.fields:
-            mesh, element = space.mesh(), space.ufl_element()
-            x = fd.SpatialCoordinate(mesh)
-            if is_pointwise(space) and not space.boundary_set:
-                scalar = element.sub_elements[0] if element.sub_elements else element
-                points = fd.Function(fd.VectorFunctionSpace(mesh, scalar)).interpolate(x)
-                positions.append(points.dat.data_ro.reshape(-1, len(x)))
-                continue
-            square = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
-            moments = [fd.assemble(w * square * fd.dx, diagonal=True) for w in (1, *x)]
-            mass, *first = (m.dat.data_ro.reshape(-1, space.block_size)[:, 0] for m in moments)
-            positions.append(np.stack(first, axis=1) / mass[:, None])
-        return positions
+        return [node_positions(space, keys) for space, keys in zip(self.fields, self.keys)]
 
     def positions(self, rows: Sequence[int]) -> np.ndarray:
         """Return where rows are: at their node, or else the centre of their basis function."""
@@ -189,3 +151,38 @@ class Dofs:
             if found:
                 point[:] = self._positions[found[0]][found[1]]
         return reduced(self.comm, points)
+
+
+class LocalValues:
+    """The values of some vectors at any of the rows that this rank's cells touch.
+
+    Making it is collective, and using it is not.
+    """
+
+    def __init__(self, dofs: Dofs, vectors: np.ndarray) -> None:
+        self._dofs, self._vectors = dofs, vectors
+        rows, values = [np.zeros(0, dtype=int)], [np.zeros((len(vectors), 0))]
+        for field, local in enumerate(dofs.node_rows if dofs.comm.size > 1 else ()):
+            halo = ~dofs.owned(local.ravel())[0]
+            rows.append(local.ravel()[halo])
+            values.append(np.array([dofs.with_halo(v, field).ravel()[halo] for v in vectors]))
+        order = np.argsort(np.concatenate(rows))
+        self._rows, self._halo = np.concatenate(rows)[order], np.hstack(values)[:, order]
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Return an array like `rows` for each vector."""
+        if not len(self._rows):
+            return self._vectors.take(rows - self._dofs.offset, axis=1)
+        mine, local = self._dofs.owned(rows)
+        values = np.empty((len(self._vectors), *rows.shape))
+        values[:, mine] = self._vectors[:, local]
+        values[:, ~mine] = self._halo[:, np.searchsorted(self._rows, rows[~mine])]
+        return values
+
+
+def new_function(like: fd.Function) -> fd.Function:
+    """Return a new Function, and free the dead ones, which under MPI PETSc does only when asked."""
+    space = like.function_space()
+    if space.comm.size > 1:
+        fd.PETSc.garbage_cleanup(space.comm)
+    return fd.Function(space if space.index is None else space.collapse(), name=like.name())

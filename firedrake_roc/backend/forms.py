@@ -7,6 +7,7 @@ import firedrake as fd
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
+from scipy.sparse import csr_array
 from tsfc.ufl_utils import extract_firedrake_constants
 
 
@@ -25,3 +26,11 @@ def blocks_of(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
 def assembler(form: ufl.BaseForm, parameters: dict | None) -> Callable:
     """Return ``assemble(tensor=...)`` for one form, without the cost of analysing it again."""
     return get_assembler(form, form_compiler_parameters=parameters).assemble
+
+
+def matrix_rows(matrix: Any) -> csr_array:
+    """Return this rank's rows of an assembled "aij" matrix, which is then destroyed."""
+    starts, columns, values = matrix.petscmat.getValuesCSR()
+    shape = len(starts) - 1, matrix.petscmat.size[1]
+    matrix.petscmat.destroy()
+    return csr_array((values, columns, starts), shape)

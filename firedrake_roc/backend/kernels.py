@@ -1,18 +1,20 @@
 """The C that TSFC writes for forms and expressions, and what its arguments stand for."""
 
+import functools
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
+import firedrake as fd
 import loopy
 import numpy as np
 import ufl
 from firedrake import tsfc_interface
-from pyop2.caching import memory_and_disk_cache
 from tsfc import compile_expression_dual_evaluation, kernel_args
 
-from firedrake_roc.backend.cache import cache_directory
+from firedrake_roc.backend.cache import cached_file
 from firedrake_roc.backend.entities import EntityData
 from firedrake_roc.backend.forms import constants_of
 
@@ -45,13 +47,16 @@ def _c_code(program: Any, name: str) -> tuple[tuple[str, ...], str]:
     return preambles, code.replace(f"void {name}(", "static inline void KERNEL(")
 
 
-@memory_and_disk_cache(
-    hashkey=lambda comm, key, generate: (version("firedrake"), key),
-    get_comm=lambda comm, key, generate: comm,
-    cachedir=str(cache_directory()),
-)
-def _cached(comm: Any, key: str, generate: Callable[[], Any]) -> Any:
-    return generate()
+def _cached(form: ufl.Form, key: tuple, generate: Callable[[], Any]) -> Any:
+    """Return what is generated from a form, whose signature omits the shapes of its Constants."""
+    shapes = [constant.ufl_shape for constant in constants_of(form)]
+    text = repr((_versions(), form.signature(), shapes, key))
+    return pickle.loads(cached_file(text, ".pickle", lambda: pickle.dumps(generate())).read_bytes())
+
+
+@functools.cache
+def _versions() -> list[str]:
+    return [version(name) for name in ("firedrake", "fenics-ufl", "firedrake-fiat", "loopy")]
 
 
 def _shape_of(argument: Any) -> tuple[int, str]:
@@ -103,8 +108,8 @@ def form_kernels(form: ufl.Form, parameters: dict) -> list[ElementKernel]:
             kind = type(argument)
             source = next(streams[kind]) if kind in streams else _mesh_data(mesh, kind)
             arguments.append(Argument(source, *_shape_of(argument)))
-        key = repr((form.signature(), fields, sorted(parameters.items())))
-        preambles, code = _cached(mesh.comm, key, lambda k=info.kernel: _c_code(k.code, k.name))
+        key = fields, sorted(parameters.items()), [a.size for a in arguments]
+        preambles, code = _cached(form, key, lambda k=info.kernel: _c_code(k.code, k.name))
         kernels.append(
             ElementKernel(preambles, code, tuple(arguments), fields[-1] if fields else 0)
         )
@@ -121,8 +126,11 @@ def expression_kernel(expression: Any, element: Any, mesh: Any) -> ElementKernel
         code = _c_code(kernel.ast, kernel.name)
         return code, described, kernel.needs_external_coords, kernel.coefficient_numbers
 
-    signature = (ufl.inner(expression, expression) * ufl.dx(mesh)).signature()
-    code, described, needs_mesh, numbers = _cached(mesh.comm, f"{signature}{element!r}", generate)
+    # With the components told apart, since a square forgets signs and shapes.
+    entries = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+    form = sum(ufl.atan2(e, ufl.CellVolume(mesh) + k) for k, e in enumerate(entries)) * ufl.dx(mesh)
+    key = element, expression.ufl_shape, sorted(fd.parameters["form_compiler"].items())
+    code, described, needs_mesh, numbers = _cached(form, key, generate)
     found = ufl.algorithms.extract_coefficients(expression)
     coefficients = [mesh.coordinates] * needs_mesh + [found[number] for number in numbers]
     streams = {

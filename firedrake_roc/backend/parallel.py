@@ -57,6 +57,15 @@ def reduced(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return total
 
 
+def shared_out(comm: MPI.Comm, count: int, compute: Callable[[slice], np.ndarray]) -> np.ndarray:
+    """Return `count` rows on every rank, of which each computes a slice."""
+    shares = comm.allgather(compute(slice(comm.rank, None, comm.size)))
+    results = np.empty((count, *shares[0].shape[1:]))
+    for rank, share in enumerate(shares):
+        results[rank :: comm.size] = share
+    return results
+
+
 @contextmanager
 def deferred_interrupt(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
     """Turn a first Ctrl-C into a request, and yield a collective test for one.

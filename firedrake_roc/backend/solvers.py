@@ -4,6 +4,8 @@ from typing import Any
 
 import firedrake as fd
 
+_NOT_CONVERGED = 91  # PETSc's error code
+
 
 def problem_of(given: Any) -> fd.NonlinearVariationalProblem:
     """Return a problem itself, or the problem that a solver was made for."""
@@ -11,8 +13,9 @@ def problem_of(given: Any) -> fd.NonlinearVariationalProblem:
         return given._problem
     if not isinstance(given, fd.NonlinearVariationalProblem):
         raise TypeError(
-            f"ROCReducer takes a variational problem or solver, not a {type(given).__name__}. "
-            "For solve(F == 0, u, bcs), pass NonlinearVariationalProblem(F, u, bcs)."
+            "ROCReducer takes a variational problem or solver, or a TimeLoop, not a "
+            f"{type(given).__name__}. For solve(F == 0, u, bcs), pass "
+            "NonlinearVariationalProblem(F, u, bcs)."
         )
     return given
 
@@ -33,6 +36,48 @@ def remove_nullspace(solver: Any, u: fd.Function) -> None:
                 basis.orthogonalize(part)
 
 
-def release_solver(solver: Any) -> None:
-    """Replace the work vector, which PETSc leaves locked when a callback raises."""
+def nullspaces(solver: Any) -> tuple[Any, Any, Any]:
+    """Return the solver's nullspace, that of the transpose, and the near nullspace."""
+    return solver._ctx._nullspace, solver._ctx._nullspace_T, solver._ctx._near_nullspace
+
+
+def application_context(solver: Any) -> dict:
+    """Return the ``appctx`` that the user gave, without what Firedrake adds to it."""
+    added = ("state", "form_compiler_parameters")
+    return {key: value for key, value in solver._ctx.appctx.items() if key not in added}
+
+
+def applies_conditions_first(solver: Any) -> bool:
+    """Return the solver's ``pre_apply_bcs``."""
+    return solver._ctx.pre_apply_bcs
+
+
+def has_linear_solver(solver: Any) -> bool:
+    """Return whether the SNES solves linear systems. The others have a KSP too, but unset."""
+    return solver.snes.getType().startswith(("newton", "ksp"))
+
+
+def run_solver(solver: Any) -> None:
+    """Solve, raise what went wrong rather than PETSc's wrapping of it, and stay usable."""
+    try:
+        solver.solve()
+    except fd.ConvergenceError:
+        raise
+    except BaseException as error:
+        _recover(solver)
+        if not isinstance(error, fd.PETSc.Error):
+            raise
+        # This is how snes_error_if_not_converged reports divergence.
+        if error.ierr == _NOT_CONVERGED:
+            raise fd.ConvergenceError("PETSc did not converge.") from None
+        cause: BaseException = error
+        while isinstance(cause, fd.PETSc.Error) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from None
+
+
+def _recover(solver: Any) -> None:
+    """Undo what a solve that was cut short leaves: locked vectors, and a half-made Jacobian."""
     solver._work = solver._work.duplicate()
+    solver.snes.reset()
+    forget_jacobian(solver)

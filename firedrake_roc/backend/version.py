@@ -16,8 +16,9 @@ def explained() -> Iterator[None]:
         yield
     except (ImportError, AttributeError, KeyError, TypeError) as error:
         found, here = version("firedrake"), Path(__file__)
-        last = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
-        if found.startswith(f"{TESTED}.") or last.parent != here.parent:
+        paths = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
+        last = [path for path in paths if here.parents[1] in path.parents][-1]
+        if found.startswith(f"{TESTED}.") or last.parent != here.parent or last == here:
             raise
         raise ImportError(
             f"firedrake_roc is untested with Firedrake {found}, which lacks something that it "

@@ -4,22 +4,24 @@ The checks are numerical, so they hold across partitions and versions of Firedra
 """
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 
 from firedrake_roc.backend.arrays import owned
-from firedrake_roc.backend.dofs import is_pointwise, node_keys, ordering
+from firedrake_roc.backend.elements import (
+    is_pointwise,
+    is_real,
+    node_keys,
+    ordering,
+    over_support,
+    scalar_element,
+)
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.offline.basis import field_products
+from firedrake_roc.offline.testing import trial_functions
 from firedrake_roc.offline.workspace import Workspace
-from firedrake_roc.statement.expressions import is_uniform
-from firedrake_roc.statement.problem import ParametrizedProblem
-from firedrake_roc.statement.staleness import label
-
-# A workspace's problem never changes, and checkpoints ask at every step.
-_descriptions: WeakKeyDictionary[Workspace, dict[str, Any]] = WeakKeyDictionary()
+from firedrake_roc.statement.expressions import components, is_uniform, label
 
 
 def _same(a: Any, b: Any, tolerance: float = 1e-9, floor: float = 0.0) -> bool:
@@ -35,7 +37,7 @@ def _moments(comm: Any, keys: np.ndarray, values: np.ndarray) -> list[float]:
     return reduced(comm, [np.abs(values).sum(), *waves @ mixed]).tolist()
 
 
-def _summary(item: Any) -> list[float]:
+def _summary(item: Any, mesh: Any) -> list[float]:
     if is_uniform(item):
         return owned(item).ravel().tolist()
     summary = []
@@ -43,28 +45,42 @@ def _summary(item: Any) -> list[float]:
         space = part.function_space()
         space = space.dual() if isinstance(part, fd.Cofunction) else space
         values = owned(part).reshape(-1, space.block_size)
-        if is_pointwise(space):
+        if is_real(space):
+            summary += values.ravel().tolist()
+        elif space.mesh() is not mesh or scalar_element(space).family().endswith("Quadrature"):
+            summary += reduced(space.comm, [np.abs(values).sum(), (values**2).sum()]).tolist()
+        elif is_pointwise(space):
             summary += _moments(space.comm, node_keys(space), values)
         elif isinstance(part, fd.Function):
-            x = fd.SpatialCoordinate(space.mesh())
-            total = sum(part[i] if i else part for i in np.ndindex(part.ufl_shape))
-            densities = fd.inner(part, part), x[0] * fd.inner(part, part), total
+            x = fd.SpatialCoordinate(mesh)
+            densities = fd.inner(part, part), x[0] * fd.inner(part, part), sum(components(part))
             summary += [fd.assemble(density * fd.dx) for density in densities]
     return summary
 
 
 def describe(work: Workspace) -> dict[str, Any]:
-    """Return what can be compared before the basis is read."""
-    if work not in _descriptions:
-        _descriptions[work] = _describe(work.equations.problem)
-    return _descriptions[work]
+    """Return what can be compared before the basis is read. The mesh must be at rest."""
+    if "description" not in work.shared:  # checkpoints ask at every step
+        work.shared["description"] = _describe(work)
+    return work.shared["description"]
 
 
-def _describe(problem: ParametrizedProblem) -> dict[str, Any]:
-    mesh, space, dofs = problem.mesh, problem.space, problem.dofs
-    data = [item for item in problem.equation_data if not problem.is_parameter(item)]
+def _describe(work: Workspace) -> dict[str, Any]:
+    script, space, dofs, plan = work.script, work.space, work.dofs, work.compiled.plan
+    mesh, data = (
+        script.mesh,
+        [item for item in script.equation_data if not script.is_parameter(item)],
+    )
     elements = [field.ufl_element() for field in dofs.fields]
     return {
+        "loop": [
+            plan.steps,
+            plan.first_lines,
+            [line[0] for line in plan.lines],
+            list(plan.watched),
+        ],
+        "clocks": [*plan.clocks, *plan.tables],
+        "shape": _shapes(work),
         "parameters": [[name, list(shape)] for name, shape in zip(space.names, space.shapes)],
         "ranges": [space.low.tolist(), space.high.tolist(), space.log.tolist()],
         "elements": [
@@ -75,12 +91,32 @@ def _describe(problem: ParametrizedProblem) -> dict[str, Any]:
             ]
             for element, shape in zip(elements, (field.value_shape for field in dofs.fields))
         ],
-        "mesh": _summary(mesh.coordinates),
+        "mesh": _summary(mesh.coordinates, mesh),
         "unknowns": dofs.counts.tolist(),
-        "data": [[label(item), _summary(item)] for item in data],
-        "signature": problem.form.signature(),
-        "roles": [i for i, item in enumerate(problem.equation_data) if problem.is_parameter(item)],
+        "data": [[label(item), _summary(item, mesh)] for item in data],
+        "signature": "".join(
+            problem.form.signature() for problem in script.problems[script.first :]
+        ),
+        "roles": [i for i, item in enumerate(script.equation_data) if script.is_parameter(item)],
     }
+
+
+def _shapes(work: Workspace) -> list[float]:
+    """Return moments of the moved coordinates, at one parameter with nothing special about it."""
+    script = work.script
+    if not script.shape:
+        return []
+    keys = node_keys(script.mesh.coordinates.function_space())
+    script.assign(_inside(work))
+    moments = _moments(
+        work.comm, keys, owned(script.mesh.coordinates).reshape(len(keys), keys.shape[1] - 1)
+    )
+    script.rest()
+    return moments
+
+
+def _inside(work: Workspace) -> np.ndarray:
+    return work.space.from_unit(np.sqrt(np.arange(work.space.dimension) + 2.5) % 1)
 
 
 def problem_difference(saved: dict[str, Any], present: dict[str, Any]) -> str | None:
@@ -89,12 +125,16 @@ def problem_difference(saved: dict[str, Any], present: dict[str, Any]) -> str | 
         return f"other parameters: it has {saved['parameters']}, as names and shapes"
     if not all(map(_same, saved["ranges"], present["ranges"])):
         return "other parameter ranges: it has low={}, high={}, log={}".format(*saved["ranges"])
+    if saved["loop"] != present["loop"] or not _same(saved["clocks"], present["clocks"]):
+        return "another time loop" if saved["loop"][0] else "a steady problem"
     if saved["elements"] != present["elements"]:
         return "another function space"
     if not _same(saved["mesh"], present["mesh"]):
         return "another mesh"
     if saved["unknowns"] != present["unknowns"]:
         return "another function space or mesh"
+    if not _same(saved["shape"], present["shape"]):
+        return "another map of the coordinates"
     return None
 
 
@@ -107,22 +147,25 @@ def data_difference(saved: dict[str, Any], present: dict[str, Any]) -> str | Non
     return None
 
 
-def probe(work: Workspace) -> dict[str, Any]:
-    """Return the boundary values and the residual near a few snapshots, tested with the basis."""
-    state, equations, dofs, basis = work.state, work.equations, work.dofs, work.basis
-    problem, where = equations.problem, equations.dirichlet.indices
-    inside = work.space.from_unit(np.sqrt(np.arange(work.space.dimension) + 2.5) % 1)
+def probe(work: Workspace, number: int) -> dict[str, Any]:
+    """Return boundary values and residuals near a few solutions, tested with the basis."""
+    equation, basis, p = work.equations[number], trial_functions(work, number), work.space.dimension
+    dofs, where, parts = equation.dofs, equation.dirichlet.indices, equation.problem.parts
     residuals, boundaries, squares = [], [], []
-    for j in sorted({*np.linspace(0, state.size - 1, 4).astype(int)}):
-        # Away from the snapshot's own parameter and size, where every residual is zero.
-        mu = 0.8 * state.snapshot_parameters[j] + 0.2 * inside
-        residual = problem.assemble_residual(0.9 * work.field(state.coordinates[j]), mu)
+    for moment in (moment for moment in work.probes() if moment.equation == number):
+        # Away from the solution's own parameter and size, where every residual is zero.
+        values = np.concatenate([0.8 * moment.values[:p] + 0.2 * _inside(work), moment.values[p:]])
+        work.visit(moment)
+        residual = equation.interior(0.9 * dofs.read(parts), values)
         residuals.append(np.nan_to_num(field_products(dofs, basis, residual)))
         fixed = np.zeros(dofs.size)
-        fixed[where] = equations.boundary_values(mu)
+        fixed[where] = equation.boundary_values(values)
         boundaries.append(field_products(dofs, basis, fixed))
-        dofs.write(fixed, problem.u)
-        squares.append([fd.assemble(fd.inner(f, f) * fd.dx) for f in problem.u.subfunctions])
+        dofs.write(fixed, parts)
+        squares.append(
+            [fd.assemble(over_support(f.function_space(), fd.inner(f, f))) for f in parts]
+        )
+    work.script.rest()
     # By field first, since each has its own units.
     return {
         "constrained": work.comm.allreduce(len(where)),
@@ -136,17 +179,33 @@ def equation_difference(
     work: Workspace, saved: dict[str, Any], present: dict[str, Any]
 ) -> str | None:
     """Return what differs between the saved equations and the present ones, given the basis."""
-    now, data = probe(work), data_difference(saved, present)
-    pairs = [pair for key in ("boundary", "boundary_squares") for pair in zip(saved[key], now[key])]
-    if saved["constrained"] != now["constrained"] or not all(_same(*p, 1e-7) for p in pairs):
-        return data or "another boundary condition"
-
-    # The points of an inexact quadrature rule move with the numbering, and so does the residual.
+    data = data_difference(saved, present)
     same_text = all(saved[key] == present[key] for key in ("signature", "roles"))
-    weights = work.scaling.row_weights(work.scales)
-    sizes = np.divide(np.abs(work.basis[0]), weights, out=0 * weights, where=weights > 0)
-    round_off = 1e-11 * work.dofs.maxima(sizes)
-    for before, after, floor in zip(saved["residual"], now["residual"], round_off):
-        if not _same(before, after, 1e-3 if same_text else 1e-8, floor):
-            return (same_text and data) or "another form"
+    for number, (equation, then) in enumerate(zip(work.equations, saved["probes"])):
+        now = probe(work, number)
+        pairs = [
+            pair for key in ("boundary", "boundary_squares") for pair in zip(then[key], now[key])
+        ]
+        if then["constrained"] != now["constrained"] or not all(_same(*p, 1e-7) for p in pairs):
+            is_initial = number < work.script.first
+            return "another initial state" if is_initial else data or "another boundary condition"
+        weights, first = work.row_weights(number), trial_functions(work, number)[0]
+        sizes = np.divide(np.abs(first), weights, out=0 * weights, where=weights > 0)
+        round_off = 1e-11 * equation.dofs.maxima(sizes)
+        # An inexact quadrature rule moves with the numbering, and so does the residual.
+        for before, after, floor in zip(then["residual"], now["residual"], round_off):
+            if not _same(before, after, 1e-3 if same_text else 1e-8, floor):
+                return (same_text and data) or "another form"
+    if not _same(saved["lines"], line_effects(work)):
+        return data or "another time loop"
     return data if same_text else None
+
+
+def line_effects(work: Workspace) -> list[float]:
+    """Return numbers that move with what a loop's assignments do."""
+    moments = work.probes() if work.script.steps else []
+    return [
+        float(x)
+        for m in moments
+        for x in (*np.arcsinh(1e3 * m.values), *np.abs(m.state).sum(axis=1))
+    ]

@@ -1,5 +1,6 @@
-"""A form for fields that does not depend on how the mesh is partitioned or numbered."""
+"""A form for fields, rows and cells that is free of the mesh's partition and numbering."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from firedrake_roc.backend.arrays import owned, writable
-from firedrake_roc.backend.dofs import Dofs, is_pointwise, node_keys
+from firedrake_roc.backend.dofs import Dofs
+from firedrake_roc.backend.elements import holding_element, is_pointwise, node_keys
+from firedrake_roc.offline.weights import member_keys
+from firedrake_roc.offline.workspace import Workspace
+from firedrake_roc.sampling.equation import Equation
+from firedrake_roc.sampling.regions import BOUNDARY
 
 # Keys are relative to the mesh's extent. Round-off leaves them far closer than this.
 _SAME_NODE = 1e-7
@@ -25,12 +31,7 @@ class PortableField:
         self._dofs, self._field, space = dofs, field, dofs.fields[field]
         self._function = self._carrier = fd.Function(space)
         if not is_pointwise(space):
-            mesh, degree = space.mesh(), int(np.max(space.ufl_element().embedded_superdegree))
-            family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-            element: Any = fd.FiniteElement(family, mesh.ufl_cell(), degree, variant="equispaced")
-            if space.value_shape:
-                element = fd.TensorElement(element, shape=space.value_shape)
-            self._carrier = fd.Function(fd.FunctionSpace(mesh, element))
+            self._carrier = fd.Function(fd.FunctionSpace(space.mesh(), holding_element(space)))
         self.components = self._carrier.function_space().block_size
 
     @cached_property
@@ -42,10 +43,11 @@ class PortableField:
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         """Return the field's part of a vector, one node a row."""
-        writable(self._function).flat = vector[self._dofs.slices[self._field]]
+        values = vector[self._dofs.slices[self._field]]
         if self._carrier is not self._function:
-            self._carrier.interpolate(self._function)
-        return owned(self._carrier).reshape(-1, self.components).copy()
+            writable(self._function).flat = values
+            values = owned(self._carrier.interpolate(self._function)).copy()
+        return values.reshape(-1, self.components)
 
     @cached_property
     def _projector(self) -> Any:
@@ -62,7 +64,7 @@ class PortableField:
         # One projection is exact on affine cells. Elsewhere it needs a few corrections.
         for _ in range(50):
             writable(self._carrier).flat = defect
-            vector[where] += self._projector.project().dat.data_ro.ravel()
+            vector[where] += owned(self._projector.project()).ravel()
             defect = values - self.values(vector)
             if dofs.largest(np.abs(defect).max(initial=0)) <= 1e-12 * size:
                 return vector[where]
@@ -86,7 +88,7 @@ class NodeFinder:
         return found, nodes[found]
 
 
-def describe_rows(dofs: Dofs, rows: tuple[int, ...]) -> np.ndarray:
+def describe_rows(dofs: Dofs, rows: Sequence[int]) -> np.ndarray:
     """Return the field, the component and the node's key of each row."""
     keys, mine = dofs.keys, {}
     for k, row in enumerate(rows):
@@ -94,7 +96,7 @@ def describe_rows(dofs: Dofs, rows: tuple[int, ...]) -> np.ndarray:
             field, node, component = found
             mine[k] = [field, component, *keys[field][node]]
     described = {k: entry for share in dofs.comm.allgather(mine) for k, entry in share.items()}
-    return np.array([described[k] for k in range(len(rows))])
+    return np.reshape([described[k] for k in range(len(rows))], (len(rows), keys[0].shape[1] + 2))
 
 
 def find_rows(dofs: Dofs, described: np.ndarray) -> tuple[int, ...]:
@@ -108,3 +110,34 @@ def find_rows(dofs: Dofs, described: np.ndarray) -> tuple[int, ...]:
         best = (distance.min(), candidates[distance.argmin()]) if len(distance) else (np.inf, 0)
         rows.append(int(min(dofs.comm.allgather(best))[1]))
     return tuple(rows)
+
+
+def describe_rule(work: Workspace, equation: Equation, family: str, rule: tuple) -> np.ndarray:
+    """Return the key and the weight of each member of a rule's family, from all ranks."""
+    members, weights = rule
+    if family == BOUNDARY:
+        rows = equation.dirichlet.indices[members] + equation.dofs.offset
+        keys = describe_rows(equation.dofs, np.concatenate(work.comm.allgather(rows)).tolist())
+    else:
+        keys = np.concatenate(work.comm.allgather(member_keys(work, family)[members]))
+    return np.column_stack([keys, np.concatenate(work.comm.allgather(weights))])
+
+
+def find_rule(
+    work: Workspace, equation: Equation, family: str, described: np.ndarray
+) -> tuple | None:
+    """Invert `describe_rule`, or return None if a member is missing."""
+    if family == BOUNDARY:
+        found, rows = equation.dofs.owned(find_rows(equation.dofs, described[:, :-1]))
+        inside = np.isin(rows, equation.dirichlet.indices)
+        found, members = (
+            np.flatnonzero(found)[inside],
+            np.searchsorted(equation.dirichlet.indices, rows[inside]),
+        )
+    else:
+        found, members = NodeFinder(member_keys(work, family))(described[:, :-1])
+    return (
+        (members, described[found, -1])
+        if work.comm.allreduce(len(found)) == len(described)
+        else None
+    )

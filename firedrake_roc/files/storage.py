@@ -3,99 +3,29 @@
 Only rank 0 writes, and it holds one rank's share of one vector at a time.
 """
 
+import errno
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
 import h5py
 import numpy as np
 
+from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.backend.parallel import together
-from firedrake_roc.files import fingerprint
+from firedrake_roc.files import encoding, fingerprint, portable
 from firedrake_roc.files.atomic import check_destination, replacing
-from firedrake_roc.files.portable import NodeFinder, PortableField, describe_rows, find_rows
-from firedrake_roc.offline.enrichment import resume
-from firedrake_roc.offline.state import State, Step, Trial
+from firedrake_roc.files.portable import NodeFinder, PortableField
+from firedrake_roc.offline.state import Tests
 from firedrake_roc.offline.workspace import Workspace
-from firedrake_roc.online.data import Stage
-from firedrake_roc.online.engine import Sweep
+from firedrake_roc.sampling.separation import Kind
 
-FORMAT, VERSION = "firedrake_roc", 1
+FORMAT, VERSION = "firedrake_roc", 2
 
 _CHUNK = 1 << 16  # nodes read at a time: half a megabyte for each component
-_ARRAYS = (
-    "training_set", "status", "unseen", "coordinates", "predictions", "noise", "gram", "peaks",
-    "magnitudes",
-)  # fmt: skip
-_STEP_NUMBERS = (
-    "indicator", "error_estimate", "error", "projection_error", "truth_time", "total_time",
-)  # fmt: skip
-
-
-def _encode(state: State) -> dict[str, np.ndarray]:
-    arrays = {name: getattr(state, name) for name in (*_ARRAYS, "chosen", "from_residual")}
-    arrays |= {f"sweep/{f.name}": getattr(state.sweep, f.name) for f in fields(Sweep)}
-    for name in ("weights", "amplitude"):
-        arrays[f"stages/{name}"] = np.concatenate([getattr(s, name) for s in state.stages])
-    arrays["stages/num_points"] = [len(stage.weights) for stage in state.stages]
-    for name in ("factor", "floor", "tolerance"):
-        arrays[f"stages/{name}"] = [getattr(stage, name) for stage in state.stages]
-    for f in fields(Trial):
-        arrays[f"trials/{f.name}"] = [getattr(trial, f.name) for trial in state.trials]
-    for name in _STEP_NUMBERS:
-        arrays[f"history/{name}"] = [getattr(step, name) for step in state.history]
-    arrays["history/points"] = np.concatenate([step.points for step in state.history])
-    return {name: np.asarray(array) for name, array in arrays.items()}
-
-
-def _decode(work: Workspace, read: Callable[[str], np.ndarray], rows: tuple[int, ...]) -> State:
-    counts, chosen = read("stages/num_points"), tuple(read("chosen").tolist())
-    stages = zip(
-        np.split(read("stages/weights"), np.cumsum(counts)),
-        np.split(read("stages/amplitude"), np.cumsum(range(1, len(chosen) + 1))),
-        *(read(f"stages/{name}") for name in ("factor", "floor", "tolerance")),
-    )
-    steps = zip(
-        range(1, len(chosen) + 1),
-        map(work.space.as_mapping, read("training_set")[list(chosen)]),
-        np.split(read("history/points"), counts),
-        *(read(f"history/{name}").tolist() for name in _STEP_NUMBERS),
-    )
-    trials = zip(*(read(f"trials/{f.name}") for f in fields(Trial)))
-    state = State(
-        **{name: read(name) for name in _ARRAYS},
-        sweep=Sweep(*(read(f"sweep/{f.name}") for f in fields(Sweep))),
-        chosen=chosen,
-        rows=rows,
-        from_residual=tuple(read("from_residual").tolist()),
-        stages=tuple(Stage(*stage) for stage in stages),
-        trials=tuple(Trial(*trial) for trial in trials),
-        history=tuple(Step(*step) for step in steps),
-    )
-    _check_shapes(state, work.space.dimension, len(work.dofs.fields))
-    return state
-
-
-def _check_shapes(state: State, p: int, num_fields: int) -> None:
-    """Refuse arrays that do not fit each other, since the solver in C trusts their sizes."""
-    size, count = state.size, len(state.training_set)
-    expected: list[tuple[Any, tuple]] = [
-        (state.training_set, (count, p)),
-        (state.unseen, (count, num_fields)),
-        (state.sweep.coefficients, (count, size)),
-        (state.coordinates, (size, size)),
-        (state.stages, (size,)),
-        (state.stages[-1].weights, (len(state.rows),)),
-    ]
-    for n, stage in enumerate(state.stages, 1):
-        expected += [(stage.amplitude, (n,)), (stage.tolerance, ())]
-        expected += [(stage.factor, (num_fields,)), (stage.floor, (num_fields,))]
-    if any(np.shape(array) != shape for array, shape in expected):
-        raise IndexError("its arrays do not fit each other")
 
 
 def _write_shares(comm: Any, file: Any, name: str, prefix: tuple, share: np.ndarray) -> None:
@@ -110,15 +40,35 @@ def _write_shares(comm: Any, file: Any, name: str, prefix: tuple, share: np.ndar
                 start += len(values)
 
 
+def _write_vectors(comm: Any, file: Any, name: str, dofs: Dofs, vectors: np.ndarray) -> None:
+    for f in range(len(dofs.fields)):
+        field = PortableField(dofs, f)
+        count = comm.allreduce(len(field.keys))
+        with together(comm):
+            if file is not None:
+                create = partial(file.create_dataset, dtype=float, fletcher32=True)
+                create(f"{name}/{f}/keys", (count, field.keys.shape[1]))
+                chunks = (1, min(count, _CHUNK), field.components)
+                create(f"{name}/{f}/basis", (len(vectors), count, field.components), chunks=chunks)
+        _write_shares(comm, file, f"{name}/{f}/keys", (), field.keys)
+        for n, vector in enumerate(vectors):
+            _write_shares(comm, file, f"{name}/{f}/basis", (n,), field.values(vector))
+
+
 def save(work: Workspace, path: str | os.PathLike) -> None:
-    """Write the workspace. It is collective, and overwrites u and the parameters."""
+    """Write the workspace. It is collective, and overwrites the script's state."""
     check_destination(work.comm, path)
-    state, dofs = work.state, work.dofs
-    description = fingerprint.describe(work) | fingerprint.probe(work)
-    arrays = _encode(state) | {"rows": describe_rows(dofs, state.rows)}
+    work.script.rest()
+    state, arrays = work.state, encoding.encode(work.state)
+    description = fingerprint.describe(work) | {"lines": fingerprint.line_effects(work)}
+    description["probes"] = [fingerprint.probe(work, k) for k in range(len(work.equations))]
     arrays["problem"] = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
-    portable = [PortableField(dofs, field) for field in range(len(dofs.fields))]
-    counts = [work.comm.allreduce(len(field.keys)) for field in portable]
+    for k, (equation, sampling) in enumerate(zip(work.equations, state.samplings)):
+        arrays[f"equations/{k}/rows"] = portable.describe_rows(equation.dofs, sampling.rows)
+        for family, rule in (sampling.rule or {}).items():
+            arrays[f"equations/{k}/rule/{family}"] = portable.describe_rule(
+                work, equation, family, rule
+            )
 
     with ExitStack() as stack:
         # A communicator of our own keeps these messages apart from the user's.
@@ -129,18 +79,14 @@ def save(work: Workspace, path: str | os.PathLike) -> None:
             if file is not None:
                 file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
                 for name, array in arrays.items():
+                    # A checksum needs at least one axis.
+                    array = array if array.ndim else array[None]
                     file.create_dataset(name, data=array, fletcher32=array.size > 0)
-                for f, (field, count) in enumerate(zip(portable, counts)):
-                    create = partial(file.create_dataset, dtype=float, fletcher32=True)
-                    create(f"fields/{f}/keys", (count, field.keys.shape[1]))
-                    chunks = (1, min(count, _CHUNK), field.components)
-                    create(
-                        f"fields/{f}/basis", (state.size, count, field.components), chunks=chunks
-                    )
-        for f, field in enumerate(portable):
-            _write_shares(comm, file, f"fields/{f}/keys", (), field.keys)
-            for n, vector in enumerate(work.basis):
-                _write_shares(comm, file, f"fields/{f}/basis", (n,), field.values(vector))
+        _write_vectors(comm, file, "fields", work.dofs, work.vectors)
+        # Other tests follow from the basis, and these from solves that are only approximate.
+        for k, sampling in enumerate(state.samplings):
+            if sampling.tests == Tests.ADJOINT:
+                _write_vectors(comm, file, f"tests/{k}", work.equations[k].dofs, work.tests[k])
 
 
 @contextmanager
@@ -151,6 +97,11 @@ def _reading(comm: Any, path: str | os.PathLike) -> Iterator[None]:
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
             raise type(error)(f"Cannot load {path}: {os.strerror(error.errno or 0)}.") from None
         except (OSError, LookupError, RuntimeError) as error:
+            if getattr(error, "errno", None) == errno.EAGAIN or "already open" in str(error):
+                raise BlockingIOError(
+                    f"Cannot load {path}: another process or handle holds it open for writing. "
+                    "Close it there, and load again."
+                ) from None
             raise ValueError(
                 f"{path} is cut off, damaged or not an HDF5 file. Copy or save it again. ({error})"
             ) from None
@@ -166,7 +117,11 @@ def _read_small(file: h5py.File, path: str | os.PathLike) -> dict[str, np.ndarra
         )
     names: list[str] = []
     file.visit(names.append)
-    small = (n for n in names if not n.startswith("fields") and isinstance(file[n], h5py.Dataset))
+    small = (
+        n
+        for n in names
+        if not n.startswith(("fields", "tests")) and isinstance(file[n], h5py.Dataset)
+    )
     return {name: file[name][()] for name in small}
 
 
@@ -182,36 +137,64 @@ def _read_field(group: Any, keys: np.ndarray) -> np.ndarray | None:
     return values if (seen == 1).all() else None
 
 
-def load(work: Workspace, path: str | os.PathLike) -> None:
-    """Fill a new workspace. It is collective, and overwrites u and the parameters."""
-    comm, dofs = work.comm, work.dofs
+def _refuse(path: str | os.PathLike, difference: str | None) -> None:
+    if difference:
+        raise ValueError(
+            f"{path} was made for {difference}. Load it from the script that saved it, "
+            "or train anew."
+        )
 
-    def refuse(difference: str | None) -> None:
-        if difference:
-            raise ValueError(
-                f"{path} was made for {difference}. Load it from the script that saved it, "
-                "or train anew."
-            )
 
-    with _reading(comm, path), h5py.File(path, "r") as file:
-        arrays = _read_small(file, path)
-        saved = json.loads(arrays["problem"].tobytes())
-    present = fingerprint.describe(work)
-    refuse(fingerprint.problem_difference(saved, present))
-    rows = find_rows(dofs, arrays["rows"])
-    with _reading(comm, path):
-        state = _decode(work, arrays.__getitem__, rows)
-
-    work.vectors.reserve(state.size)
+def _read_vectors(path: str | os.PathLike, name: str, dofs: Dofs, count: int) -> np.ndarray:
+    vectors = np.empty((count, dofs.size))
     for f, where in enumerate(dofs.slices):
         field = PortableField(dofs, f)
         keys = field.keys
-        with _reading(comm, path), h5py.File(path, "r") as file:
-            values = _read_field(file[f"fields/{f}"], keys)
-            refuse("another mesh or function space" if values is None else None)
-        assert values is not None
-        for n in range(state.size):
-            work.vectors.array[n, where] = field.restore(values[n])
-    work.state = state
-    resume(work)
-    refuse(fingerprint.equation_difference(work, saved, present))
+        with _reading(dofs.comm, path), h5py.File(path, "r") as file:
+            values = _read_field(file[f"{name}/{f}"], keys)
+            _refuse(path, "another mesh or function space" if values is None else None)
+            if values is None or len(values) != count:
+                raise IndexError("its arrays do not fit each other")
+        for n in range(count):
+            vectors[n, where] = field.restore(values[n])
+    return vectors
+
+
+def _find_places(work: Workspace, path: str | os.PathLike, arrays: dict, number: int) -> tuple:
+    """Return an equation's rows and its rule, on this partition."""
+    equation, name = work.equations[number], f"equations/{number}"
+    with _reading(work.comm, path):
+        rows, is_projected = arrays[f"{name}/rows"], arrays[f"{name}/test_kind"].item()
+    rule = {}
+    for family in dict.fromkeys(
+        t.region.family for t in equation.terms if t.kind == Kind.GENERAL and is_projected
+    ):
+        described = arrays.get(f"{name}/rule/{family}")
+        _refuse(path, "another form" if described is None else None)
+        rule[family] = portable.find_rule(work, equation, family, described)
+        _refuse(path, "another mesh or boundary condition" if rule[family] is None else None)
+    return portable.find_rows(equation.dofs, rows), rule if is_projected else None
+
+
+def load(work: Workspace, path: str | os.PathLike) -> None:
+    """Fill a new workspace. It is collective, and overwrites the script's state."""
+    with _reading(work.comm, path), h5py.File(path, "r") as file:
+        arrays = _read_small(file, path)
+        saved = json.loads(arrays["problem"].tobytes())
+        if file.attrs["version"] == 1:
+            encoding.from_version_1(arrays, saved)
+    present = fingerprint.describe(work)
+    _refuse(path, fingerprint.problem_difference(saved, present))
+    places = [_find_places(work, path, arrays, k) for k in range(len(work.equations))]
+    with _reading(work.comm, path):
+        state = encoding.decode(work, arrays, places)
+    work.state, work.vectors = state, _read_vectors(path, "fields", work.dofs, len(state.peaks))
+    tests = list(work.tests)
+    for k, (equation, sampling) in enumerate(zip(work.equations, state.samplings)):
+        if sampling.tests == Tests.ADJOINT:
+            tests[k] = _read_vectors(
+                path, f"tests/{k}", equation.dofs, state.size * len(equation.unknown)
+            )
+    work.tests = tuple(tests)
+    work.resume()
+    _refuse(path, fingerprint.equation_difference(work, saved, present))

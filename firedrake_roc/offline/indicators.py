@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from firedrake_roc.offline.workspace import Workspace
 
@@ -12,24 +11,27 @@ Indicator = Callable[[Workspace, np.ndarray], np.ndarray]
 
 def l1(work: Workspace, indices: np.ndarray) -> np.ndarray:
     """Return the L1 norm of the coefficients in the basis of snapshots, where each scores 1."""
-    coefficients = work.state.sweep.coefficients[indices].T
-    weights = solve_triangular(work.state.coordinates.T, coefficients, check_finite=False)
-    return np.abs(weights).sum(axis=0)
+    return work.l1_norms(indices)
+
+
+def _scaled(work: Workspace, indices: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Divide by the scale. Where a loop's initial state is the larger error, raise the score."""
+    sweep = work.state.sweep
+    with np.errstate(divide="ignore", invalid="ignore"):
+        later = work.state.stages[-1].factor.max() * sweep.indicator[indices]
+        excess = np.nan_to_num(sweep.start[indices] / later, nan=1, posinf=1).clip(min=1)
+        return excess * residuals / sweep.scale[indices]
 
 
 def r2(work: Workspace, indices: np.ndarray) -> np.ndarray:
-    """Return the largest residual at the collocation points, over the scale at its parameter."""
-    sweep = work.state.sweep
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return sweep.r2[indices] / sweep.scale[indices]
+    """Return the largest residual at the sampled rows, over the scale at its parameter."""
+    return _scaled(work, indices, work.state.sweep.r2[indices])
 
 
 def residual(work: Workspace, indices: np.ndarray) -> np.ndarray:
     """Return the Euclidean norm of the residual on the whole mesh, scaled as in `r2`."""
-    points, sweep = work.state.training_set[indices], work.state.sweep
-    with np.errstate(divide="ignore", invalid="ignore"):
-        norms = work.full_residuals(points, sweep.coefficients[indices])
-        return norms / sweep.scale[indices]
+    points, coefficients = work.state.training_set[indices], work.state.sweep.coefficients[indices]
+    return _scaled(work, indices, work.full_residuals(points, coefficients))
 
 
 INDICATORS: dict[str, Indicator] = {"l1": l1, "r2": r2, "residual": residual}

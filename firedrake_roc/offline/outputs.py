@@ -1,26 +1,28 @@
-"""Reduce the outputs: exactly where they are linear, and by empirical quadrature elsewhere."""
+"""Reduce the outputs: exactly where they can be stored, and else by empirical quadrature."""
 
 import warnings
-from collections import defaultdict
 from dataclasses import replace
-from typing import Any
+from itertools import product
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.backend.arrays import owned, with_halo
+from firedrake_roc.backend.arrays import owned
 from firedrake_roc.backend.dofs import argmax
-from firedrake_roc.backend.entities import entity_nodes
+from firedrake_roc.backend.elements import ordering
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.offline.basis import VectorStore
+from firedrake_roc.offline.weights import member_keys
 from firedrake_roc.offline.workspace import Workspace
-from firedrake_roc.online.data import ModelData, System
-from firedrake_roc.online.engine import Engine
+from firedrake_roc.online.data import ModelData
+from firedrake_roc.online.engine import Engine, Moment
 from firedrake_roc.ranges.geometry import between, spread_out
-from firedrake_roc.sampling.patches import Patch, gather_fixed, gather_state, local_patch
+from firedrake_roc.sampling.patches import Patch
 from firedrake_roc.sampling.separation import Kind
+from firedrake_roc.sampling.systems import SystemBuilder
 from firedrake_roc.sampling.terms import Term
+from firedrake_roc.statement.flow import slots_read
 
 # More cells would make an output cost ten times the solve.
 _MOST_ENTITIES = 500
@@ -30,36 +32,14 @@ _SAMPLES = 1000
 _PATIENCE = 40
 
 
-class _Integrand:
-    """A term's integral over each of the entities that this rank owns."""
-
-    def __init__(self, work: Workspace, term: Term) -> None:
-        self._work, self._term = work, term
-        self.entities = np.flatnonzero(term.region.counts)
-        self._fixed = gather_fixed(term, self.entities)
-
-    def __call__(self, vector: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        term, dofs, equations = self._term, self._work.dofs, self._work.equations
-        values = {field: dofs.with_halo(vector, field) for field in term.state}
-        state = gather_state(term, dofs, values, self.entities)
-        symbols = equations.symbols.values(mu)
-        integrals = equations.kernels.values(term.number, 1, state, self._fixed, symbols)
-        return integrals[:, 0] * term.region.counts[self.entities]
-
-    def ordering(self) -> np.ndarray:
-        """Return numbers that order the entities, however the mesh is partitioned."""
-        coordinates = self._work.equations.problem.mesh.coordinates
-        nodes = entity_nodes(coordinates.function_space(), self._term.region.integral_type)
-        points = with_halo(coordinates)
-        return (points @ np.sqrt([2, 3, 5])[: points.shape[1]])[nodes[self.entities]].mean(axis=1)
-
-
-def _quadrature(
-    work: Workspace, term: Term, samples: list, tol: float, target: int, name: str
-) -> Patch:
+def _quadrature(work: Workspace, term: Term, samples: list[Moment], tol: float, name: str) -> Patch:
     """Interpolate the integrand empirically, and integrate the interpolant."""
-    comm, integrand = work.comm, _Integrand(work, term)
-    modes, order = VectorStore(len(integrand.entities)), integrand.ordering()
+    comm, gatherer, members = work.comm, work.compiled.gatherer, np.flatnonzero(term.region.counts)
+    fixed, order = (
+        gatherer.fixed(term, members),
+        ordering(member_keys(work, term.region.family))[members],
+    )
+    modes = VectorStore(len(members))
     owners, places = np.zeros(0, dtype=int), np.zeros(0, dtype=int)
     matrix, totals = np.zeros((0, 0)), []
     size, streak = 0.0, 0
@@ -69,8 +49,10 @@ def _quadrature(
         values[..., owners == comm.rank] = vectors[..., places[owners == comm.rank]]
         return reduced(comm, values)
 
-    for mu, coefficients in samples:
-        values = integrand(work.field(coefficients), mu)
+    for moment in samples:
+        work.visit(moment)
+        values = gatherer.run(term, gatherer.present(term, members), fixed, moment.values)[:, 0]
+        values *= term.region.counts[members]
         error = values - np.linalg.solve(matrix, at_points(values)) @ modes.array[: len(owners)]
         norm, missed, total = reduced(comm, [abs(values).sum(), abs(error).sum(), values.sum()])
         if not np.isfinite(norm):
@@ -98,9 +80,8 @@ def _quadrature(
             stacklevel=2,
         )
     mine = owners == comm.rank
-    patch = local_patch(term, work.dofs, integrand.entities[places[mine]], 0 * places[mine], target)
     weights = np.linalg.solve(matrix.T, np.array(totals))[mine]
-    return Patch.join(comm.allgather(replace(patch, weight=patch.weight * weights)))
+    return gatherer.patch(term, members[places[mine]]).times(weights[:, None])
 
 
 def _samples(work: Workspace, data: ModelData) -> list:
@@ -110,53 +91,47 @@ def _samples(work: Workspace, data: ModelData) -> list:
     low, high = work.space.to_unit(data.trained_range)
     unit = np.concatenate([unit, between(unit, _SAMPLES), rng.uniform(low, high, shapes)])
     points = work.space.from_unit(unit[spread_out(unit, unit[:0], _SAMPLES)])
-    solved = zip(points, Engine(data, work.equations.kernels).coefficients(points))
-    return [(mu, c) for mu, c in solved if np.isfinite(c).all()]
+    moments = work.results(Engine(data, work.compiled.kernels), points)
+    return [moment for moment in moments if np.isfinite(moment.state).all()]
 
 
-def _point_value(work: Workspace, vertex: Any, part: Any, vector: np.ndarray) -> float:
-    work.dofs.write(vector, work.equations.problem.u)
-    values = owned(fd.Function(fd.FunctionSpace(vertex, "DG", 0)).interpolate(part))
-    return float(reduced(work.comm, values.sum()))
+def _add_point_value(work: Workspace, builder: SystemBuilder, row: int, name: str) -> None:
+    """Add an affine point value, by Firedrake's interpolation of each basis vector."""
+    script, size = work.script, work.state.size
+    space = fd.FunctionSpace(script.outputs[name].location.vertex, "DG", 0)  # type: ignore[union-attr]
+    for theta, kind, part in work.compiled.outputs[name].parts:
+        interpolator, result = fd.get_interpolator(fd.interpolate(part, space)), fd.Function(space)
+        slots = sorted(slots_read(script, [part])) if kind == Kind.LINEAR else []
+        for slot, n in product(slots, range(size)) if slots else [(None, 0)]:
+            state = np.zeros((len(script.watched), size))
+            if slot is not None:
+                state[slot, n] = 1
+            work.visit(Moment(0, np.zeros(0), state))
+            value = reduced(work.comm, owned(interpolator.assemble(tensor=result)).sum())
+            if slot is None:
+                builder.vectors[theta][row] += value
+            else:
+                builder.matrices[theta, slot][row, n] += value
 
 
 def with_outputs(work: Workspace, data: ModelData) -> ModelData:
-    """Return the model with its outputs. It is collective, and overwrites u."""
-    equations, basis = work.equations, work.basis
-    names, mu = tuple(equations.problem.outputs), work.space.low
-    matrices: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((len(names), len(basis))))
-    vectors: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(names)))
-    patches: dict[Term, Patch] = {}
-    samples: list = []
-    tol = float(
-        np.clip(1e-2 * np.median(work.state.sweep.estimate[work.anchor_indices()]), 1e-12, 1e-5)
-    )
-
-    def add(target: int, theta: int, kind: Kind, functional: Any) -> None:
-        if kind == Kind.LINEAR:
-            matrices[theta][target] += [functional(vector) for vector in basis]
-        else:
-            vectors[theta][target] += functional(basis[0])
-
-    for target, name in enumerate(names):
-        for theta, kind, part in equations.point_parts.get(name, ()):
-            vertex = equations.problem.vertices[name]
-            add(target, theta, kind, lambda v, x=vertex, e=part: _point_value(work, x, e, v))
-        for term in equations.output_terms.get(name, ()):
-            if term.kind == Kind.GENERAL:
-                samples = samples or _samples(work, data)
-                patches[term] = _quadrature(work, term, samples, tol, target, name)
+    """Return the model with its outputs. It is collective, and overwrites the script's state."""
+    outputs, gatherer = work.compiled.outputs, work.compiled.gatherer
+    builder, samples = SystemBuilder(gatherer, work.basis, len(outputs)), []
+    typical = np.nanmedian(np.append(work.state.sweep.estimate[work.anchor_indices()], np.inf))
+    tol = float(np.clip(1e-2 * typical, 1e-12, 1e-5))
+    for row, (name, output) in enumerate(outputs.items()):
+        if output.parts:
+            _add_point_value(work, builder, row, name)
+        for term in output.terms:
+            if term.kind != Kind.GENERAL:
+                unit = np.eye(len(outputs))[row, :, None, None]
+                builder.add_everywhere(term, None, lambda _, unit=unit: unit)
+                continue
+            if work.script.outputs[name].location:
+                patch = gatherer.patch(term, np.flatnonzero(term.region.counts))
             else:
-                f = _Integrand(work, term)
-                add(
-                    target, term.theta, term.kind, lambda v, f=f: reduced(work.comm, f(v, mu).sum())
-                )
-
-    known = np.unique(
-        np.concatenate([np.zeros(0, int), *(p.state.ravel() for p in patches.values())])
-    )
-    blocks = tuple(patch.block(term, known) for term, patch in patches.items())
-    system = System(
-        len(names), work.dofs.take(basis, known).T, dict(matrices), dict(vectors), blocks
-    )
-    return replace(data, functionals=system, output_names=names)
+                samples = samples or _samples(work, data)
+                patch = _quadrature(work, term, samples, tol, name)
+            builder.add_patch(term, replace(patch, rows=patch.rows + row).everywhere(work.comm))
+    return replace(data, functionals=builder.system(), output_names=tuple(outputs))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from firedrake_roc.offline.enrichment import AT_NOISE
-from firedrake_roc.offline.greedy import EXHAUSTED, REACHED_SIZE, REACHED_TOL, Skipped
+from firedrake_roc.offline.goal import AT_NOISE, EXHAUSTED, REACHED_SIZE, REACHED_TOL
+from firedrake_roc.offline.greedy import Skipped
 from firedrake_roc.offline.state import Status, Step
 from firedrake_roc.offline.workspace import Workspace
 
@@ -14,6 +14,12 @@ _REMEDIES = {
     EXHAUSTED: "Call train again with more training parameters.",
     AT_NOISE: "Tighten snes_rtol and ksp_rtol, or ask for less.",
 }
+
+_BRANCH = (
+    "The branch of solutions that starts from your u ends before them, or cannot be followed. "
+)
+
+CHANGE = "Collocation falls far short of its basis, so training goes on by projection."
 
 
 def progress_line(work: Workspace, outcome: Step | Skipped) -> str:
@@ -38,12 +44,12 @@ def largest_estimate(work: Workspace) -> float:
 def last_line(work: Workspace, reason: str) -> str:
     """Return the line that ends the display."""
     return (
-        f"Stopped at N={work.model.size}, M={work.model.num_points}, because {reason}. "
-        f"Largest estimated error: {largest_estimate(work):.1e}."
+        f"Stopped at N={work.model.size}, M={work.model.num_points}, by {work.model.method}, "
+        f"because {reason}. Largest estimated error: {largest_estimate(work):.1e}."
     )
 
 
-def concerns(work: Workspace, reason: str, tol: float, audited: float) -> list[str]:
+def concerns(work: Workspace, reason: str, tol: float, audited: float, supplied: bool) -> list[str]:
     """Return the warnings that a finished run calls for."""
     state, found = work.state, []
     remedy = _REMEDIES.get(reason, "")
@@ -52,7 +58,7 @@ def concerns(work: Workspace, reason: str, tol: float, audited: float) -> list[s
             f"Training did not reach tol={tol:g}: it stopped at N={state.size} because {reason}. "
             f"The estimated error is {max(audited, largest_estimate(work)):.1e}. {remedy}"
         )
-    elif reason not in (REACHED_TOL, REACHED_SIZE):
+    elif reason not in (REACHED_TOL, REACHED_SIZE) and not supplied:
         found.append(f"Training stopped early, at N={state.size}, because {reason}. {remedy}")
 
     failed = state.training_set[state.status == Status.FAILED]
@@ -62,15 +68,16 @@ def concerns(work: Workspace, reason: str, tol: float, audited: float) -> list[s
             f"The truth solve failed to converge at {len(failed)} training parameters, which were "
             f"skipped, as were {untried} more beyond them: "
             f"{'; '.join(map(work.space.describe, failed[:5]))}{'; ...' * (len(failed) > 5)}. "
-            "Do not use the model there. Narrow the ranges, or use a more robust solver."
+            + _BRANCH * (not work.script.steps and not work.equations[0].linear)
+            + "Do not use the model there. Narrow the ranges, or use a more robust solver."
         )
 
-    last = state.history[2:][-5:]
+    last = [step for step in state.history[2:][-5:] if step.projection_error > 1e-9]
     excess = [step.error / step.projection_error for step in last]
-    if len(last) >= 3 and np.median(excess) > 100:
+    if len(last) >= 3 and np.median(excess) > 100 and not state.is_projected:
         found.append(
             f"The reduced error is about {np.median(excess):.0f} times the projection error: the "
             "basis could do far better than least squares on the residual does, as happens on "
-            "stiff problems. The error estimate allows for this. Train further for more accuracy."
+            "stiff problems. The error estimate allows for this. Train with method='projection'."
         )
     return [message.strip() for message in found]

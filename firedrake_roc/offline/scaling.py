@@ -2,50 +2,70 @@
 
 import firedrake as fd
 import numpy as np
-from scipy.sparse import csr_array
+import ufl
 
-from firedrake_roc.backend.forms import blocks_of
+from firedrake_roc.backend.arrays import owned
+from firedrake_roc.backend.elements import is_real
+from firedrake_roc.backend.forms import blocks_of, matrix_rows
 from firedrake_roc.backend.parallel import reduced
-from firedrake_roc.sampling.equations import Equations
+from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.sampling.separation import lowered
+from firedrake_roc.statement.expressions import shaped
 
 # A few rows carry all of an affine Dirichlet value, so they can be met all but exactly.
 _AFFINE_BOUNDARY_WEIGHT = 100.0
 
 
-class Scaling:
-    """The sizes of the Jacobian's rows, at one snapshot and the centre of the parameter box.
+def _magnitudes(block: ufl.Form, options: dict) -> np.ndarray:
+    """Return the sum of each owned row's magnitudes, in one block of the Jacobian."""
+    reals = [a for a in block.arguments() if is_real(a.function_space())]
+    if not reals:
+        rows = matrix_rows(fd.assemble(block, mat_type="aij", form_compiler_parameters=options))
+        np.abs(rows.data, out=rows.data)
+        return rows.sum(axis=1)
+    # A block of the "R" space is a vector or a number.
+    ones = {a: shaped([1.0] * a.function_space().value_size, a.ufl_shape) for a in reals}
+    for rest in set(block.arguments()) - set(reals):
+        ones[rest] = fd.TestFunction(rest.function_space())
+    found = fd.assemble(ufl.replace(block, ones), form_compiler_parameters=options)
+    test = block.arguments()[0].function_space()
+    if len(reals) == 2:
+        return np.full(test.block_size, abs(found))
+    values = np.abs(owned(found)).ravel()
+    return np.full(test.block_size, reduced(test.comm, values.sum())) if is_real(test) else values
 
-    It overwrites u and the parameters.
+
+class Scaling:
+    """The sizes of an equation's Jacobian rows, at the script's present state.
+
+    It is taken at the centre of the parameter box, and overwrites the parameters.
+    Scales and magnitudes have an entry for each field of the basis.
     """
 
-    def __init__(self, equations: Equations, snapshot: np.ndarray, mu: np.ndarray) -> None:
-        self._equations, self._dofs = equations, equations.dofs
-        dofs, space = self._dofs, equations.problem.space
+    def __init__(self, equation: Equation, values: np.ndarray) -> None:
+        self._equation, self._dofs = equation, equation.dofs
+        dofs, space = self._dofs, equation.script.space
         centre = space.from_unit(np.full(space.dimension, 0.5))
         # The centre may be singular, as 0 is for a range from -1 to 1.
-        for point in (centre, mu):
-            self._sums = self._row_sums(snapshot, point)
+        for point in (np.concatenate([centre, values[space.dimension :]]), values):
+            self._sums = self._row_sums(point)
             totals = [self._sums[:, where].sum(axis=1) for where in dofs.slices]
             self._means = reduced(dofs.comm, totals) / dofs.counts[:, None]
             if np.isfinite(self._means).all() and self._means.any(axis=1).all():
                 break
 
-    def _row_sums(self, snapshot: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def _row_sums(self, values: np.ndarray) -> np.ndarray:
         """Return, for each field and row, the sum of the Jacobian's magnitudes there."""
-        problem, dofs = self._equations.problem, self._dofs
-        problem.assign(mu)
-        dofs.write(snapshot, problem.u)
+        problem, dofs = self._equation.problem, self._dofs
         sums = np.zeros((len(dofs.fields), dofs.size))
-        options = {"mat_type": "aij", "form_compiler_parameters": problem.compiler_parameters}
+        if problem.form is None:
+            return sums
+        self._equation.script.assign(values)
+        self._equation.script.derived.refresh()
         for (i, j), block in blocks_of(lowered(fd.derivative(problem.form, problem.u))):
-            matrix = fd.assemble(block, **options).petscmat
-            starts, columns, values = matrix.getValuesCSR()
-            shape = len(starts) - 1, matrix.size[1]
-            matrix.destroy()
-            totals = csr_array((np.abs(values, out=values), columns, starts), shape).sum(axis=1)
-            sums[j, dofs.slices[i]][: len(totals)] = totals
-        sums[:, self._equations.dirichlet.indices] = 0
+            totals, rows = _magnitudes(block, problem.compiler_parameters), sums[j, dofs.slices[i]]
+            rows[: len(totals)] = totals[: len(rows)]
+        sums[:, self._equation.dirichlet.indices] = 0
         return np.nan_to_num(sums, nan=0, posinf=0)
 
     def field_scales(self, magnitudes: np.ndarray) -> np.ndarray:
@@ -53,24 +73,30 @@ class Scaling:
 
         A field that is round-off next to the other terms of its equations gets more.
         """
-        others = (self._means @ magnitudes)[:, None] - self._means * magnitudes
+        own, scales = magnitudes[self._equation.fields], magnitudes.copy()
+        others = (self._means @ own)[:, None] - self._means * own
         balance = np.divide(
             others, self._means, out=np.full_like(others, np.inf), where=self._means > 0
         )
-        scales = np.maximum(magnitudes, 1e-6 * np.nan_to_num(balance.min(axis=0), posinf=0))
+        least = 1e-6 * np.nan_to_num(balance.min(axis=0), posinf=0)
+        np.maximum.at(scales, self._equation.fields, least)
         return np.where(scales > 0, scales, 1e-100)
 
     def row_weights(self, scales: np.ndarray) -> np.ndarray:
         """Return weights under which a relative change of 1 in u changes a row by at most 1."""
-        dofs, dirichlet = self._dofs, self._equations.dirichlet
+        dofs, dirichlet, scales = (
+            self._dofs,
+            self._equation.dirichlet,
+            scales[self._equation.fields],
+        )
+        if self._equation.problem.form is None:
+            return dofs.spread(1 / scales)
         sizes = np.maximum(scales @ self._sums, dofs.spread(1e-4 * self._means @ scales))
         weights = np.divide(1, sizes, out=np.zeros(dofs.size), where=sizes > 1e-90 * scales.max())
-        boundary = np.full(len(dirichlet.indices), _AFFINE_BOUNDARY_WEIGHT)
         # Other values are only approximated. They count as much as a smooth error does inside,
         # where a row's response is about the square of the mesh size.
         nodes = dofs.counts / [space.block_size for space in dofs.fields]
-        fineness = nodes.max() ** (-2 / self._equations.problem.mesh.topological_dimension)
-        for profile in dirichlet.profiles:
-            boundary[profile.where] = min(1, 30 * fineness)
+        fineness = nodes.max() ** (-2 / self._equation.script.mesh.topological_dimension)
+        boundary = np.where(dirichlet.affine, _AFFINE_BOUNDARY_WEIGHT, min(1, 30 * fineness))
         weights[dirichlet.indices] = boundary / dofs.spread(scales)[dirichlet.indices]
         return weights

@@ -1,43 +1,27 @@
-"""One call of ``train``: its options, the loop's progress, interrupts, and the finished model."""
+"""One call of ``train``: the loop's progress, interrupts, and the finished model."""
 
-import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from time import perf_counter
 
 import numpy as np
 
-from firedrake_roc.backend.numbers import positive_integer
-from firedrake_roc.backend.parallel import deferred_interrupt, same_everywhere
-from firedrake_roc.offline import report
-from firedrake_roc.offline.audit import audit
-from firedrake_roc.offline.enrichment import add_training_points
-from firedrake_roc.offline.greedy import REACHED_TOL, Greedy, Truth
+from firedrake_roc.backend.parallel import deferred_interrupt
+from firedrake_roc.offline import methods, report
+from firedrake_roc.offline.goal import EXHAUSTED, REACHED_TOL, Goal
+from firedrake_roc.offline.greedy import Greedy
 from firedrake_roc.offline.indicators import INDICATORS
 from firedrake_roc.offline.outputs import with_outputs
 from firedrake_roc.offline.state import Step
+from firedrake_roc.offline.steady.workspace import SteadyWorkspace
+from firedrake_roc.offline.transient.workspace import LoopWorkspace
 from firedrake_roc.offline.workspace import Workspace
+from firedrake_roc.sampling.compiled import CompiledScript
+from firedrake_roc.statement.script import Script
+from firedrake_roc.truth.supplied import Supplied
 
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `ROCReducer.train`, with their defaults filled in."""
-
-    max_size: int
-    tol: float
-    indicator: str
-    seed: int
-    progress: bool
-
-    @classmethod
-    def checked(
-        cls, comm: Any, max_size: Any, tol: Any, indicator: Any, seed: Any, progress: bool
-    ) -> "Options":
-        """Check the arguments, and that all ranks were given the same."""
-        values = same_everywhere(
-            comm, "the options of train", lambda: _checked(max_size, tol, indicator, seed)
-        )
-        return cls(*values, progress=bool(progress and comm.rank == 0))  # type: ignore[misc]
+_QUIET_SECONDS = 5.0  # after which a long truth run says how far it is
+_INTERRUPTED = "Training was interrupted. reducer.model holds its result."
 
 
 @dataclass(frozen=True)
@@ -48,74 +32,101 @@ class Outcome:
     concerns: list[str]
 
 
-def _checked(max_size: Any, tol: Any, indicator: Any, seed: Any) -> tuple[int, float, str, int]:
-    if tol is None:
-        tol = 1e-6 if max_size is None else 0
-    if not (isinstance(tol, numbers.Real) and 0 <= float(tol) < np.inf):
-        raise ValueError(f"tol must be a finite relative error of at least 0, not {tol!r}.")
-    if not isinstance(indicator, str) or indicator not in INDICATORS:
-        raise ValueError(f"indicator must be one of {list(INDICATORS)}, not {indicator!r}.")
-    if not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
-        raise ValueError(f"seed must be an integer of at least 0, not {seed!r}.")
-    size = positive_integer(100 if max_size is None else max_size, "max_size")
-    return size, float(tol), indicator, int(seed)
+def new_workspace(script: Script) -> Workspace:
+    """Compile a script, and return its empty workspace."""
+    with script.borrowed():
+        return (LoopWorkspace if script.loop else SteadyWorkspace)(CompiledScript(script))
 
 
 def complete(work: Workspace) -> None:
     """Give the model its outputs."""
+    work.script.rest()
+    work.places = methods.sampled_places(work)
     work.complete(with_outputs(work, work.model_data()))
 
 
-def finish(work: Workspace) -> float:
-    """Audit the estimate and complete the model. Return the largest error that the audit saw."""
-    error = audit(work).error
+def finish(work: Workspace, is_audited: bool = False) -> float:
+    """Calibrate the estimates and complete the model. Return the largest error that was seen."""
+    error = 0.0 if is_audited else work.audit().error
+    work.calibrate_truncations()
     complete(work)
     return error
 
 
+def _within_runs(
+    work: Workspace, say: Callable[[str], None], interrupted: Callable[[], bool]
+) -> Callable[[int], None]:
+    """Return what a truth run calls after each step."""
+    last = perf_counter()
+
+    def on_step(step: int) -> None:
+        nonlocal last
+        if interrupted():
+            raise KeyboardInterrupt(_INTERRUPTED)
+        if step == 1:
+            last = perf_counter()
+        elif perf_counter() - last > _QUIET_SECONDS:
+            run = len(work.state.history) + 1
+            say(f"{'':4} truth run {run}: step {step} of {work.script.steps}")
+            last = perf_counter()
+
+    return on_step
+
+
 def train(
     work: Workspace,
-    truth: Truth,
     points: np.ndarray,
-    options: Options,
+    goal: Goal,
+    supplied: Supplied | None,
+    progress: bool,
     save: Callable[[], None] | None,
 ) -> Outcome:
     """Extend the workspace. The caller must have borrowed the script's state."""
 
     def say(text: str) -> None:
-        if options.progress:
+        if progress and work.comm.rank == 0:
             print(text, flush=True)
 
+    truth = supplied or work.truth()
     with deferred_interrupt(work.comm) as interrupted:
-        greedy, audited = Greedy(work, truth, INDICATORS[options.indicator], options.seed), 0.0
-        add_training_points(work, points)
+        truth.on_step = _within_runs(work, say, interrupted)  # type: ignore[union-attr]
+        work.adopt(work.revised(goal, exhausted=False))
+        if len(points):
+            surrounds = supplied is not None and (work.state.supplied or not work.state.size)
+            work.add_training_points(points)
+            work.state = replace(work.state, supplied=surrounds)
+        allowed = supplied and supplied.holds(work.state.training_set)
+        greedy, audited = Greedy(work, truth, goal, INDICATORS[goal.indicator], allowed), 0.0
         say(report.HEADING)
         try:
-            for outcome in greedy.run(options.max_size, options.tol):
+            collocates = not methods.must_project(work, goal)
+            for outcome in greedy.run():
                 say(report.progress_line(work, outcome))
+                if collocates and work.state.is_projected:
+                    say(report.CHANGE)
+                    collocates = False
                 if save and isinstance(outcome, Step):
                     save()
                 if interrupted():
                     break
         except BaseException:
             # Another rank may not have failed, and would never join in.
-            if work.comm.size == 1 and work.state.size:
+            if work.state.size and work.comm.size == 1:
                 finish(work)
             raise
         if work.state.size:
-            if greedy.stop_reason == REACHED_TOL:
-                complete(work)
-            else:
-                audited = finish(work)
+            if greedy.stop_reason == EXHAUSTED:
+                work.adopt(work.revised(goal, exhausted=True))
+            audited = finish(work, greedy.stop_reason == REACHED_TOL)
             if save:
                 save()
         if not greedy.stop_reason or interrupted():
-            raise KeyboardInterrupt("Training was interrupted. reducer.model holds its result.")
+            raise KeyboardInterrupt(_INTERRUPTED)
     if not work.state.size:
         raise ValueError(
             "The solution is zero at every training parameter that could be solved, so there "
             "is nothing to reduce. Check the sources and the boundary values."
         )
     say(report.last_line(work, greedy.stop_reason))
-    concerns = report.concerns(work, greedy.stop_reason, options.tol, audited)
+    concerns = report.concerns(work, greedy.stop_reason, goal.tol, audited, supplied is not None)
     return Outcome(greedy.stop_reason, concerns)

@@ -1,131 +1,167 @@
-"""The basis under construction, and the reduced solves that training makes with it."""
+"""The model under construction, and what steady problems and time loops do alike with it."""
 
-from dataclasses import replace
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.offline.basis import VectorStore, largest_errors
-from firedrake_roc.offline.points import PointChooser
+from firedrake_roc.offline.goal import Goal
 from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.state import State, Status
-from firedrake_roc.offline.sweep import sweep
-from firedrake_roc.online.data import Anchors, ModelData, System
-from firedrake_roc.online.engine import Engine, Sweep
+from firedrake_roc.online.data import Anchors, ModelData, Plan, ReducedEquation, System
+from firedrake_roc.online.engine import Engine, Moment, Sweep
 from firedrake_roc.online.model import ReducedModel
+from firedrake_roc.online.solution import ReducedSolution
 from firedrake_roc.ranges.geometry import covered_range, distance_to, spread_out
 from firedrake_roc.ranges.neighbours import nearest
-from firedrake_roc.sampling.equations import Equations
-from firedrake_roc.truth.continuation import Snapshot
+from firedrake_roc.ranges.samples import distinct
+from firedrake_roc.sampling.compiled import CompiledScript
+from firedrake_roc.statement.staleness import Watch
 
 # The search for the nearest anchor is linear, so this bounds its share of a solve.
 _MOST_ANCHORS = 1024
 
 
-class Workspace:
-    """A `State`, with the distributed vectors and the sampled system that go with it."""
+@dataclass(frozen=True)
+class Enrichment:
+    """What a truth solve leads to. It has no effect until the workspace adopts it."""
 
-    def __init__(self, equations: Equations) -> None:
-        self.equations, self.dofs = equations, equations.dofs
-        self.space, self.comm = equations.problem.space, equations.problem.comm
-        self.state = State.empty(self.space.dimension, len(self.dofs.fields))
-        self.system = System(0, np.zeros((0, 0)))
-        self.vectors = VectorStore(self.dofs.size)
-        self.chooser = PointChooser(equations)
-        self.scaling: Scaling  # known from the first snapshot on
+    work: "Workspace"
+    redundant: str | None  # why the solution was left out, if it was
+    error: float
+    projection_error: float
+    rows: tuple[int, ...] = ()  # those that are new, of the last equation
+
+
+@dataclass(frozen=True)
+class Audit:
+    """How the estimate stood up to a closer look."""
+
+    state: State  # with the estimate corrected
+    error: float  # an estimate of the largest error
+    worst: int | None = None  # the open training point that most needs a snapshot
+    blind: bool = False  # whether the online estimate falls short anywhere
+
+
+class Workspace(ABC):
+    """A `State`, with the distributed vectors and the reduced equations that go with it.
+
+    A step works on copies made by `having`, and ends with `adopt`, so none is left half done.
+
+    Attributes
+    ----------
+    vectors
+        The owned part of the basis, one vector a row. A loop has spare ones after the model's.
+    scalings, reduced, tests
+        For each equation: its row weights, its online form, and any test functions.
+    """
+
+    default_counts: tuple[int, int, int]  # of training points, for 1, 2 and more parameters
+
+    def __init__(self, compiled: CompiledScript) -> None:
+        self.compiled, self.script, self.equations = compiled, compiled.script, compiled.equations
+        self.dofs, self.space, self.comm = self.script.dofs, self.script.space, self.script.comm
+        self.watch, count = Watch(self.script), len(self.equations)
+        self.state = State.empty(self.space.dimension, len(self.dofs.fields), count)
+        self.vectors = np.zeros((0, self.dofs.size))
+        self.scalings: tuple[Scaling, ...] = ()
+        self.reduced: tuple[ReducedEquation, ...] = ()
+        self.tests = tuple(np.zeros((0, equation.dofs.size)) for equation in self.equations)
+        self.guard = System(0)
+        self.shared: dict[Any, Any] = {}  # by all copies: what is slow to make, and never changes
+        self.places: dict[str, np.ndarray] = {}  # what a complete model samples, for the plots
         self._model: tuple[State, ReducedModel] | None = None
         self._completed: State | None = None
+        # These are measured on the mesh, which a shape will move.
+        for dofs in (self.dofs, *(equation.dofs for equation in self.equations)):
+            dofs.positions([])
 
-    @property
-    def model(self) -> ReducedModel:
-        """The online model of the present state. It lacks its outputs until it is complete."""
-        if self._model is None or self._model[0] is not self.state:
-            self._model = self.state, ReducedModel(self.model_data(), self.equations.kernels)
-        return self._model[1]
+    def having(self, **changes: Any) -> Self:
+        """Return a copy with other attributes."""
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
 
-    @property
-    def is_complete(self) -> bool:
-        """Whether the model has its outputs."""
-        return self._completed is self.state
-
-    def complete(self, data: ModelData) -> None:
-        """Adopt the model with outputs."""
-        self._model = self.state, ReducedModel(data, self.equations.kernels)
-        self._completed = self.state
+    def adopt(self, other: "Workspace") -> None:
+        """Become a copy that `having` made."""
+        vars(self).update(vars(other))
 
     @property
     def basis(self) -> np.ndarray:
-        """The owned part of the basis, one vector a row."""
-        return self.vectors.array[: self.state.size]
+        """The owned part of the model's basis, one vector a row."""
+        return self.vectors[: self.state.size]
 
     @property
     def scales(self) -> np.ndarray:
         """What each field's errors are relative to."""
-        return self.scaling.field_scales(self.state.magnitudes)
+        return self.scales_for(self.state.magnitudes)
 
-    def field(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the combination of the leading basis vectors."""
-        return coefficients @ self.vectors.array[: coefficients.shape[-1]]
+    def scales_for(self, magnitudes: np.ndarray) -> np.ndarray:
+        """Return the scales of solutions with given magnitudes."""
+        return np.max([scaling.field_scales(magnitudes) for scaling in self.scalings], axis=0)
 
-    def fill(self, function: fd.Function, coefficients: np.ndarray, mu: np.ndarray) -> None:
-        """Write a reduced solution into a Function, with exact Dirichlet values."""
-        boundary, values = self.equations.dirichlet.indices, self.equations.boundary_values(mu)
-        for view, where in zip(self.dofs.views(function), self.dofs.slices):
-            np.matmul(coefficients, self.vectors.array[: len(coefficients), where], out=view)
-            here = slice(*boundary.searchsorted([where.start, where.stop]))
-            view[boundary[here] - where.start] = values[here]
+    def row_weights(self, number: int = 0) -> np.ndarray:
+        """Return the weights of all owned rows of an equation."""
+        return self.scalings[number].row_weights(self.scales)
 
-    def errors(self, coefficients: np.ndarray, truth: np.ndarray) -> np.ndarray:
-        """Return the (count, fields) largest nodal errors of (count, n) reduced solutions."""
-        basis = self.vectors.array[: coefficients.shape[1]]
-        # Reconstruction sets the Dirichlet values exactly.
-        return largest_errors(
-            self.dofs, basis, coefficients, truth, self.equations.dirichlet.indices
-        )
+    def visit(self, moment: Moment) -> None:
+        """Put a reduced state into the script's Functions."""
+        for slot in self.script.layout.slots:
+            self.script.layout.write(self.vectors, moment.state, slot.parts)
 
-    def full_residuals(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Return the norm of all weighted rows at each reduced solution, or inf for an overflow."""
-        weights, norms = self.scaling.row_weights(self.scales), []
-        with np.errstate(all="ignore"):
-            for start in range(0, len(points), 4):
-                fields = self.field(coefficients[start : start + 4])
-                for mu, vector in zip(points[start:], fields):
-                    norms.append(self.dofs.norm(weights * self.equations.residual(vector, mu)))
-        return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
+    def residual(self, moment: Moment) -> np.ndarray:
+        """Return all rows of the moment's equation. It overwrites the script's state."""
+        equation = self.equations[moment.equation]
+        self.visit(moment)
+        return equation.residual(equation.dofs.read(equation.problem.parts), moment.values)
 
-    def nearest_snapshot(self, mu: np.ndarray) -> Snapshot:
-        """Return the snapshot whose parameter is nearest."""
-        (index,) = self._nearest(self.state, mu[None])
-        vector = self.field(self.state.coordinates[index])
-        return Snapshot(self.state.snapshot_parameters[index], vector)
-
-    def _nearest(self, state: State, points: np.ndarray) -> np.ndarray:
-        unit = self.space.to_unit
-        return nearest(unit(points), unit(state.snapshot_parameters))[1][:, 0]
-
-    def _data(self, state: State, system: System, anchors: Anchors) -> ModelData:
-        symbols, no_outputs = self.equations.symbols, System(0, np.zeros((0, state.size)))
-        unit = covered_range(self.space.to_unit(anchors.points))
-        bounds = self.space.from_unit(unit)
+    def _data(self, anchors: Anchors) -> ModelData:
+        symbols, layout, state = self.compiled.symbols, self.script.layout, self.state
+        bounds = self.space.from_unit(covered_range(self.space.to_unit(anchors.points)))
+        peaks = [state.peaks[:, layout.groups[slot.group]] for slot in layout.slots]
+        widths = tuple(int(peak.any(axis=1).sum()) for peak in peaks)
         return ModelData(
-            self.space, bounds, symbols.constants, len(symbols.thetas), system, state.stages,
-            anchors, no_outputs,
+            self.space, bounds, symbols.constants, len(symbols.thetas), self.reduced, state.stages,
+            anchors, widths, self.compiled.plan, self.guard,
         )  # fmt: skip
 
-    def engine(self, state: State, system: System) -> Engine:
-        """Return a solver for sweeps, which bring their own starting guesses."""
-        anchors = Anchors(state.snapshot_parameters[:1], state.coordinates[:1], 0 * state.peaks[:1])
-        data = self._data(state, system, anchors)
-        # Far below the model's error is exact enough to compare parameters.
-        level = min((trial.errors.max() for trial in state.trials[-3:]), default=1.0)
-        stage = replace(data.stages[-1], tolerance=float(np.clip(1e-4 * level, 1e-14, 1e-6)))
-        return Engine(replace(data, stages=(*data.stages[:-1], stage)), self.equations.kernels)
+    def _unanchored(self) -> ModelData:
+        state = self.state
+        zeros = np.zeros((1, state.size)), np.zeros((1, len(state.magnitudes)))
+        return self._data(Anchors(state.snapshot_parameters[:1], *zeros))
 
-    def sweep(self, state: State, system: System, points: np.ndarray, guesses: np.ndarray) -> Sweep:
-        """Solve at all points, sharing them among the ranks. Guesses may be NaN."""
-        snapshots = state.coordinates[self._nearest(state, points)]
-        engine, unit = self.engine(state, system), self.space.to_unit(points)
-        return sweep(self.comm, engine, points, unit, guesses, snapshots)
+    def engine(self, size: int | None = None) -> Engine:
+        """Return a solver for sweeps, which bring their own starting guesses."""
+        data = self._unanchored().truncated(size or self.state.size)
+        stage = replace(data.stages[-1], tolerance=self.sweep_tolerance())
+        data = replace(data, stages=(*data.stages[:-1], stage))
+        return Engine(data, self.compiled.kernels, all_rows=True)
+
+    def inspector(self, reduced: ReducedEquation, weights: np.ndarray | None = None) -> Engine:
+        """Return an engine that can evaluate one equation, with the given weights of its rows."""
+        data, plan = self._unanchored(), self.compiled.plan
+        stage = replace(data.stages[-1], weights=(np.zeros(0) if weights is None else weights,))
+        alone = Plan(clocks=plan.clocks, watched=plan.watched)
+        changes = {"equations": (reduced,), "stages": (stage,) * len(data.stages), "plan": alone}
+        return Engine(replace(data, **changes), self.compiled.kernels)  # type: ignore[arg-type]
+
+    def add_training_points(self, points: np.ndarray) -> None:
+        """Extend the training set by those of the points that are new."""
+        state = self.state
+        points = distinct(np.concatenate([state.training_set, points]))
+        if not (added := len(points) - len(state.training_set)):
+            return
+        grown = {n: np.pad(getattr(state, n), (0, added)) for n in ("status", "reach")}
+        unseen = np.pad(state.unseen, [(0, added), (0, 0)])
+        state = replace(state, training_set=points, unseen=unseen, **grown)  # type: ignore[arg-type]
+        if state.size:
+            guesses = np.pad(state.sweep.coefficients, [(0, added), (0, 0)], constant_values=np.nan)
+            state = replace(state, sweep=self.sweep(points, guesses))
+        self.state = state
 
     def solvable(self) -> np.ndarray:
         """Return which training points are nearer to a solved point than to a failed one.
@@ -147,16 +183,112 @@ class Workspace:
         good = state.sweep.converged & (state.status != Status.FAILED) & (solvable | like_the_rest)
         return np.flatnonzero(good | (state.status == Status.CHOSEN))
 
+    def spread_points(self, count: int) -> np.ndarray:
+        """Return indices of training points that were solved online, far from each other."""
+        state = self.state
+        usable = self.solvable() & (state.sweep.finite if len(state.sweep.r2) else True)
+        unit, indices = self.space.to_unit(state.training_set), np.flatnonzero(usable)
+        return indices[spread_out(unit[indices], unit[list(state.chosen)], count)]
+
     def model_data(self) -> ModelData:
         """Return the online model, without outputs. It needs no communication."""
         state, good = self.state, self.anchor_indices()
-        points, coefficients = state.training_set, state.sweep.coefficients
-        everywhere = Anchors(points[good], coefficients[good], state.unseen[good])
-        data = self._data(state, self.system, everywhere)
+        points, coefficients = state.training_set, np.nan_to_num(state.sweep.coefficients)
+        degree = 0 if self.script.steps else None  # a loop needs no starting guess
+        data = self._data(Anchors(points[good], coefficients[good], state.unseen[good], degree))
         if len(good) <= _MOST_ANCHORS:
             return data
         unit, chosen = self.space.to_unit(points), list(state.chosen)
-        kept = [*chosen, *good[spread_out(unit[good], unit[chosen], _MOST_ANCHORS - state.size)]]
+        kept = [*chosen, *good[spread_out(unit[good], unit[chosen], _MOST_ANCHORS - len(chosen))]]
         floor = np.zeros((len(kept), state.unseen.shape[1]))
         np.maximum.at(floor, nearest(unit[good], unit[kept])[1][:, 0], state.unseen[good])
-        return replace(data, anchors=Anchors(points[kept], coefficients[kept], floor))
+        return replace(data, anchors=Anchors(points[kept], coefficients[kept], floor, degree))
+
+    @property
+    def model(self) -> ReducedModel:
+        """The online model of the present state. It lacks its outputs until it is complete."""
+        if self._model is None or self._model[0] is not self.state:
+            self._model = self.state, ReducedModel(self.model_data(), self.compiled.kernels)
+        return self._model[1]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the model has its outputs."""
+        return self._completed is self.state
+
+    def complete(self, data: ModelData) -> None:
+        """Adopt the model with outputs."""
+        self._model = self.state, ReducedModel(data, self.compiled.kernels)
+        self._completed = self.state
+
+    # What differs between a steady problem and a time loop.
+
+    @abstractmethod
+    def truth(self) -> Any:
+        """Return a new truth solver. The script's state must be borrowed."""
+
+    @abstractmethod
+    def learn(self, truth: Any, index: int, goal: Goal) -> tuple[Enrichment, float]:
+        """Solve in full at a training point. Return the result, and the seconds of the solve."""
+
+    @abstractmethod
+    def is_full(self, goal: Goal) -> str | None:
+        """Return why the basis should grow no more, if it should not."""
+
+    @abstractmethod
+    def revised(self, goal: Goal, exhausted: bool) -> "Workspace":
+        """Return the model as the goal wants it, as far as that takes no truth solve."""
+
+    @abstractmethod
+    def resume(self) -> None:
+        """Rebuild all that follows from the state, the basis and the tests, which a file holds."""
+
+    @abstractmethod
+    def sweep(self, points: np.ndarray, guesses: np.ndarray) -> Sweep:
+        """Solve at all points, sharing them among the ranks. Guesses may be NaN."""
+
+    @abstractmethod
+    def sweep_tolerance(self) -> float:
+        """Return how exactly a sweep must solve, to compare parameters."""
+
+    @abstractmethod
+    def l1_norms(self, indices: np.ndarray) -> np.ndarray:
+        """Return the L1 norms of the sweep's coefficients, where a known solution has 1."""
+
+    @abstractmethod
+    def full_residuals(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return the norm of all weighted rows at each reduced solution, or inf for an overflow."""
+
+    @abstractmethod
+    def audit(self, tol: float | None = None) -> Audit:
+        """Check the estimate, to confirm `tol` or else to complete it, and adopt what is found."""
+
+    @abstractmethod
+    def calibrate_truncations(self) -> None:
+        """Fit the estimates of all smaller sizes to true errors."""
+
+    @abstractmethod
+    def pivot(self, number: int) -> Moment:
+        """Return a typical solution of an equation."""
+
+    @abstractmethod
+    def probes(self) -> list[Moment]:
+        """Return a few moments from the truth solutions, by which a file knows its problem."""
+
+    @abstractmethod
+    def results(self, engine: Engine, points: np.ndarray) -> Iterable[Moment]:
+        """Yield reduced states at some parameters, at which outputs might be asked for."""
+
+    @abstractmethod
+    def validate(self, points: np.ndarray) -> np.ndarray:
+        """Return the (N, fields) true errors E(n)."""
+
+    @abstractmethod
+    def fill(
+        self, solution: ReducedSolution, step: int, source: fd.Function, target: fd.Function
+    ) -> None:
+        """Write one of the script's Functions, as a reduced solution has it, into a target."""
+
+    @abstractmethod
+    def leave(self, solution: ReducedSolution) -> None:
+        """Leave the script's Functions and Constants as its own solve or loop would."""

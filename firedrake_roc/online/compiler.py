@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import hashlib
 import os
 import platform
 import shlex
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from firedrake_roc.backend.cache import cache_directory
+from firedrake_roc.backend.cache import cached_file
 
 C_DIRECTORY = Path(__file__).parent / "c"
 VALUE, JACOBIAN, TANGENT = range(3)
@@ -48,36 +47,30 @@ def _compiler() -> list[str]:
     )
 
 
-def _load(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
-    identity = "\0".join([source, *flags, platform.machine(), _processor()])
-    directory = cache_directory()
-    library = directory / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
-    if library.exists():
-        try:
-            return ctypes.CDLL(str(library))
-        except OSError:
-            pass  # damaged: build it again
-    with tempfile.TemporaryDirectory(dir=directory) as scratch:
+def _compiled(source: str, flags: tuple[str, ...]) -> bytes:
+    with tempfile.TemporaryDirectory() as scratch:
         code, built = Path(scratch, "code.c"), Path(scratch, "code.so")
         code.write_text(source)
         command = [*_compiler(), *flags, str(code), "-o", str(built), "-lm"]
         for native in (["-march=native"], []):
             run = subprocess.run(command + native, capture_output=True, text=True)
             if run.returncode == 0:
-                break
-        else:
-            raise RuntimeError(
-                f"The C compiler {command[0]!r} failed. Set CC to a working gcc or clang. "
-                f"It said:\n{run.stderr[-2000:]}"
-            )
-        # Atomic, so processes that race each see a whole library.
-        built.replace(library)
-    return ctypes.CDLL(str(library))
+                return built.read_bytes()
+    raise RuntimeError(
+        f"The C compiler {command[0]!r} failed. Set CC to a working gcc or clang. "
+        f"It said:\n{run.stderr[-2000:]}"
+    )
+
+
+def _load(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
+    key = "\0".join([source, *flags, os.environ.get("CC", ""), platform.machine(), _processor()])
+    return ctypes.CDLL(str(cached_file(key, ".so", lambda: _compiled(source, flags))))
 
 
 def driver_source() -> str:
     """Return the hand-written solver as one translation unit."""
-    names = ["dense.h", "qr.h", "model.h", "system.h", "solver.h", "gradient.h", "driver.c"]
+    headers = "dense qr model blocks system solver run estimate gradient passes".split()
+    names = [*(f"{header}.h" for header in headers), "driver.c"]
     lines = "\n".join((C_DIRECTORY / name).read_text() for name in names).splitlines(True)
     return "".join(line for line in lines if not line.startswith('#include "'))
 
@@ -87,7 +80,8 @@ def load_driver() -> ctypes.CDLL:
     """Return the solver's library, which is the same for every form."""
     driver = _load(driver_source(), _FLAGS)
     driver.roc_solve.argtypes = [_POINTER, ctypes.c_int, _POINTER, _POINTER, ctypes.c_int]
-    driver.roc_inspect.argtypes = [_POINTER] * 6
+    driver.roc_inspect.argtypes = [_POINTER, ctypes.c_int, ctypes.c_int, *[_POINTER] * 4]
+    driver.roc_trace.argtypes = [*[_POINTER] * 3, ctypes.c_int, _POINTER, _POINTER]
     return driver
 
 

@@ -1,10 +1,17 @@
-"""The arrays that make up a reduced model. None grows with the mesh."""
+"""The arrays that make up a reduced model. None grows with the mesh.
 
+The state is N coefficients for each *slot*: a steady problem's unknown, or a Function of a loop.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from firedrake_roc.ranges.space import ParameterSpace
+
+# The kinds of line, as in ``c/model.h``.
+SOLVE, COMBINE, CLOCK, TABLE = range(4)
 
 
 @dataclass(frozen=True)
@@ -12,20 +19,21 @@ class Block:
     """A term on some entities (points, cells or facets), and where its results go.
 
     Output ``source[k]``, counted through all entities, times ``weight[k]``,
-    is added to row ``target[k]``.
+    is added to row or share ``target[k]``.
     """
 
     term: int
     outputs: int  # per entity
+    varied: int  # how many of an entity's inputs, which come first, are being solved for
     dofs: np.ndarray  # (entities, inputs): rows of System.basis
     fixed: np.ndarray  # (entities, fixed size): coordinates, coefficients, facet numbers
     source: np.ndarray
     target: np.ndarray
     weight: np.ndarray
 
-    def weighted(self, weights: np.ndarray) -> "Block":
-        """Keep the first ``len(weights)`` rows, scale them, and drop idle entities."""
-        keep = np.flatnonzero(self.target < len(weights))
+    def weighted(self, weights: np.ndarray, targets: np.ndarray) -> "Block":
+        """Scale each target and give it a new number, or -1 to drop it and its idle entities."""
+        keep = np.flatnonzero(targets[self.target] >= 0)
         keep = keep[np.argsort(self.source[keep], kind="stable")]
         entity, local = np.divmod(self.source[keep], self.outputs)
         used, entity = np.unique(entity, return_inverse=True)
@@ -34,37 +42,88 @@ class Block:
             dofs=self.dofs[used],
             fixed=self.fixed[used],
             source=entity * self.outputs + local,
-            target=self.target[keep],
+            target=targets[self.target[keep]],
             weight=self.weight[keep] * weights[self.target[keep]],
         )
 
 
 @dataclass(frozen=True)
 class System:
-    """Rows that depend on the coefficients c: collocation equations, or outputs.
+    """Rows that depend on the state x: sampled rows, tested equations, or outputs.
 
-    They equal the sum over k of ``theta[k] * (matrices[k] @ c + vectors[k])``,
-    plus the blocks, which read the field from ``basis @ c``.
+    They are the sum of ``theta[k] * vectors[k]``, ``theta[k] * matrices[k, a] @ x[a]``,
+    ``theta[k] * x[a] @ tensors[k, a, b] @ x[b]`` and the blocks. If there are `tests`, the blocks
+    add to shares, and the rows get ``shares @ tests``.
     """
 
     rows: int
-    basis: np.ndarray  # (dofs, N)
-    matrices: dict[int, np.ndarray] = field(default_factory=dict)
     vectors: dict[int, np.ndarray] = field(default_factory=dict)
+    matrices: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+    tensors: dict[tuple[int, int, int], np.ndarray] = field(default_factory=dict)
     blocks: tuple[Block, ...] = ()
+    basis: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (dofs, N)
+    slots: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of each of its rows
+    tests: np.ndarray | None = None
 
-    def leading(self, size: int, weights: np.ndarray) -> "System":
-        """Keep `size` basis vectors and the first ``len(weights)`` rows, scaled by `weights`."""
-        rows = len(weights)
-        blocks = [block.weighted(weights) for block in self.blocks]
-        used = np.unique(np.concatenate([np.empty(0, int), *(b.dofs.ravel() for b in blocks)]))
-        return System(
-            rows,
-            self.basis[used, :size],
-            {k: weights[:, None] * a[:rows, :size] for k, a in self.matrices.items()},
-            {k: weights * b[:rows] for k, b in self.vectors.items()},
-            tuple(replace(b, dofs=np.searchsorted(used, b.dofs)) for b in blocks if len(b.source)),
+    def scaled(self, weights: np.ndarray, first: int = 0) -> "System":
+        """Keep the sampled rows from `first` to ``len(weights)``, scaled by `weights`."""
+        kept = slice(first, len(weights))
+        targets = np.full(self.rows, -1)
+        targets[kept] = np.arange(len(weights) - first)
+        blocks = [block.weighted(weights, targets) for block in self.blocks]
+        return replace(
+            self._mapped(len(weights) - first, lambda a: (a[kept].T * weights[kept]).T),
+            blocks=tuple(block for block in blocks if len(block.source)),
         )
+
+    def mixed(self, matrix: np.ndarray) -> "System":
+        """Replace tested rows by combinations of the leading ones."""
+        assert self.tests is not None
+        count = matrix.shape[1]
+        mixed = self._mapped(len(matrix), lambda a: np.tensordot(matrix, a[:count], 1))
+        return replace(mixed, tests=self.tests[:, :count] @ matrix.T)
+
+    def _mapped(self, rows: int, change: Callable[[np.ndarray], np.ndarray]) -> "System":
+        return replace(
+            self,
+            rows=rows,
+            vectors={key: change(array) for key, array in self.vectors.items()},
+            matrices={key: change(array) for key, array in self.matrices.items()},
+            tensors={key: change(array) for key, array in self.tensors.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Projection:
+    """An equation's tested rows. Those of basis vector n, for each unknown slot, are together."""
+
+    system: System
+    entities: int  # how many cells and facets are sampled
+    reference: np.ndarray | None = None  # (rows, slots, N): a Jacobian, to precondition with
+
+
+@dataclass(frozen=True)
+class ReducedEquation:
+    """What one solve of the script becomes. With a projection, its sampled rows only watch."""
+
+    unknown: tuple[int, ...]  # slots
+    linear: bool  # its Jacobian depends on no unknown
+    constant: bool  # nor on anything else that changes during a run
+    sampled: System
+    projection: Projection | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The lines of a run, as ``c/passes.h`` reads them. The default is one steady solve."""
+
+    steps: int = 0
+    first_lines: int = 0  # those that set the initial state, with the first equations
+    lines: tuple[tuple[int, int, int, int], ...] = ((SOLVE, 0, 0, 0),)
+    sums: tuple[tuple[int, int], ...] = ()  # a theta and a slot each
+    tables: tuple[float, ...] = ()
+    clocks: tuple[float, ...] = ()  # at the start
+    watched: tuple[bool, ...] = (True,)  # for each slot, whether its error counts
 
 
 @dataclass(frozen=True)
@@ -75,7 +134,7 @@ class Stage:
     times the scaled norm of the sampled residual.
     """
 
-    weights: np.ndarray  # of the collocation rows
+    weights: tuple[np.ndarray, ...]  # of each equation's sampled rows
     amplitude: np.ndarray  # the largest relative nodal value of each basis vector
     factor: np.ndarray
     floor: np.ndarray
@@ -84,12 +143,12 @@ class Stage:
     @property
     def lineage(self) -> bytes:
         """A value that tells this stage's basis apart from others."""
-        return self.amplitude.tobytes() + self.weights.tobytes()
+        return self.amplitude.tobytes() + self.weights[-1].tobytes()
 
 
 @dataclass(frozen=True)
 class Anchors:
-    """Training parameters with their reduced solutions, from which solves start."""
+    """Training parameters with their reduced solutions, from which steady solves start."""
 
     points: np.ndarray  # (count, p)
     coefficients: np.ndarray  # (count, N)
@@ -105,10 +164,13 @@ class ModelData:
     trained_range: np.ndarray  # (2, p)
     constants: np.ndarray
     num_thetas: int
-    equations: System
+    equations: tuple[ReducedEquation, ...]
     stages: tuple[Stage, ...]  # one for each size up to N
     anchors: Anchors
-    functionals: System
+    widths: tuple[int, ...]  # for each slot, how many basis vectors are not zero
+    plan: Plan = Plan()
+    guard: System = System(0)  # the volume of the sampled cells that a shape inverts
+    functionals: System = System(0)
     output_names: tuple[str, ...] = ()
 
     @property
@@ -116,6 +178,17 @@ class ModelData:
         """The trained range, with room for the round-off in a grid's last point."""
         slack = 1e-12 * np.abs(self.trained_range).max(axis=0)
         return self.trained_range + np.outer([-1, 1], slack)
+
+    @property
+    def method(self) -> str:
+        """How the script's own equations are reduced."""
+        return "projection" if self.equations[-1].projection else "collocation"
+
+    @property
+    def num_points(self) -> int:
+        """How many rows, or cells and facets, the script's own equations sample."""
+        pairs = list(zip(self.equations, self.stages[-1].weights))[self.plan.first_lines :]
+        return sum(e.projection.entities if e.projection else len(rows) for e, rows in pairs)
 
     def truncated(self, size: int) -> "ModelData":
         """Return the data for the first `size` basis vectors."""

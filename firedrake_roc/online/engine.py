@@ -1,8 +1,9 @@
 """Calls into the compiled solver."""
 
+import copy
 import ctypes
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import or_
 
@@ -15,95 +16,148 @@ from firedrake_roc.online.solution import CONVERGED, ESTIMATE, Layout
 
 # The modes and status bits of ``c/driver.c``.
 PLAIN, WITH_GRADIENTS, SWEEP = range(3)
-FAILED, OUTSIDE, NOT_FINITE, NO_MEMORY = 1, 2, 4, 8
+FAILED, OUTSIDE, NOT_FINITE, NO_MEMORY, INVERTED = 1, 2, 4, 8, 16
 
-# Short calls keep the threads evenly loaded, and let Ctrl-C through.
+# Solves or time steps in one call. Short calls load threads evenly, and let Ctrl-C through.
 _CHUNK = 512
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """The last iterates at many parameters, converged or not, and what training asks of them."""
+    """The results at many parameters, converged or not, and what training asks of them."""
 
-    coefficients: np.ndarray
+    coefficients: np.ndarray  # the last iterate, or the largest magnitudes in a loop
     converged: np.ndarray
     estimate: np.ndarray
     r2: np.ndarray  # the largest sampled residual
     indicator: np.ndarray  # its Euclidean norm, over the scale
     scale: np.ndarray  # makes residuals at different parameters comparable
+    start: np.ndarray  # an estimate of the error in a loop's initial state
 
     @property
     def finite(self) -> np.ndarray:
-        """Where there is an iterate to measure. One that is still creeping is as good as any."""
+        """Where there is a result to measure."""
         return np.isfinite(self.r2)
 
     @classmethod
     def from_records(cls, layout: Layout, records: np.ndarray) -> "Sweep":
         """Read the records that the solver writes in its sweep mode."""
-        coefficients, measures = records[:, layout.coefficients], records[:, -3:].T
+        coefficients, measures = records[:, layout.swept], records[:, -4:].T
         return cls(coefficients, records[:, CONVERGED] > 0, records[:, ESTIMATE], *measures)
 
 
 @dataclass(frozen=True)
+class Moment:
+    """Where a run stands just after an equation was solved, or at the end of a pass."""
+
+    equation: int
+    values: np.ndarray  # the parameters, then the clocks
+    state: np.ndarray  # (slots, N)
+
+
+@dataclass(frozen=True)
 class Inspection:
-    """The weighted reduced system at one state, and the guess that a solve would start from."""
+    """An equation's weighted system at some moments, and where steady solves would start."""
 
     residual: np.ndarray
     jacobian: np.ndarray
     guess: np.ndarray
 
 
+def check_memory(status: int) -> None:
+    """Raise if the solver ran out of memory."""
+    if status & NO_MEMORY:
+        raise MemoryError("The online solver could not allocate its workspace.")
+
+
 class Engine:
     """A packed model, bound to the compiled solver. It checks no input."""
 
-    def __init__(self, data: ModelData, kernels: Kernels) -> None:
-        stage = data.stages[-1]
-        self.rows = len(stage.weights)
-        sizes = data.space.dimension, len(stage.factor), len(data.stages)
-        self.layout = Layout(*sizes, data.output_names, stage.lineage)
-        self.ints, self.reals = pack(data)
-        self._kernels = kernels
-        self._packed = (ctypes.c_void_p * 3)(
-            kernels.address, self.ints.ctypes.data, self.reals.ctypes.data
-        )
-        self._driver = load_driver()
+    def __init__(self, data: ModelData, kernels: Kernels, all_rows: bool = False) -> None:
+        stage, steps = data.stages[-1], data.plan.steps
+        sizes = data.space.dimension, len(stage.factor), len(data.stages), len(data.widths)
+        frames = tuple(range(steps + 1)) if steps else None
+        self.layout = Layout(*sizes, data.output_names, stage.lineage, frames, steps)
+        self.ints, self.reals = pack(data, all_rows)
+        self._data, self._kernels, self._driver = data, kernels, load_driver()
+        self._bind(None)
+
+    def _bind(self, recorded: np.ndarray | None) -> None:
+        self._recorded = recorded
+        pointers = [a if a is None else a.ctypes.data for a in (self.ints, self.reals, recorded)]
+        self._packed = (ctypes.c_void_p * 4)(self._kernels.address, *pointers)
         self.call = partial(self._driver.roc_solve, ctypes.addressof(self._packed))
+
+    def recording(self, steps: np.ndarray) -> "Engine":
+        """Return an engine that keeps only the given steps of a loop."""
+        engine, order = copy.copy(self), np.argsort(steps, kind="stable")
+        engine.layout = replace(self.layout, frames=tuple(steps.tolist()))
+        engine._bind(np.append(len(steps), np.column_stack([steps[order], order])).astype(np.intc))
+        return engine
 
     def run(self, mu: np.ndarray, records: np.ndarray, mode: int, threads: int = 1) -> int:
         """Fill one record for each row of `mu`, and return the union of the status bits."""
+        chunk = max(1, _CHUNK // (1 + self.layout.steps))
 
         def run_chunk(start: int) -> int:
-            part = np.ascontiguousarray(mu[start : start + _CHUNK], dtype=float)
+            part = np.ascontiguousarray(mu[start : start + chunk], dtype=float)
             return self.call(len(part), part.ctypes.data, records[start:].ctypes.data, mode)
 
-        starts = range(0, len(mu), _CHUNK)
+        starts = range(0, len(mu), chunk)
         if threads == 1:
             status = reduce(or_, map(run_chunk, starts), 0)
         else:
             with ThreadPoolExecutor(threads) as pool:
                 status = reduce(or_, pool.map(run_chunk, starts), 0)
-        if status & NO_MEMORY:
-            raise MemoryError("The online solver could not allocate its workspace.")
+        check_memory(status)
         return status
 
     def coefficients(self, mu: np.ndarray) -> np.ndarray:
         """Solve as users do, and return the coefficients, which are NaN where it fails."""
-        records = np.empty((len(mu), self.layout.plain_width))
+        records = np.empty((len(mu), self.layout.width(False)))
         self.run(mu, records, PLAIN)
-        return records[:, self.layout.coefficients]
+        return self.layout.unfolded(records)[..., : self.layout.coefficients]
 
-    def sweep(self, mu: np.ndarray, guesses: np.ndarray) -> np.ndarray:
-        """Iterate from the given guesses, and return records for `Sweep.from_records`."""
+    def sweep(self, mu: np.ndarray, guesses: np.ndarray | float = 0.0) -> np.ndarray:
+        """Solve, a steady problem from the given guesses. `Sweep.from_records` reads the result."""
         records = np.empty((len(mu), self.layout.sweep_width))
-        records[:, self.layout.coefficients] = guesses
+        records[:, self.layout.swept] = guesses
         self.run(mu, records, SWEEP)
         return records
 
-    def inspect(self, mu: np.ndarray, coefficients: np.ndarray) -> Inspection:
-        """Evaluate the reduced system without solving it."""
-        size, rows = self.layout.size, round_up(self.rows, 4)
-        inputs = [np.ascontiguousarray(a, dtype=float) for a in (mu, coefficients)]
-        results = np.empty(rows), np.empty((rows, round_up(size, 8))), np.empty(size)
-        if self._driver.roc_inspect(self._packed, *(a.ctypes.data for a in (*inputs, *results))):
-            raise MemoryError("The online solver could not allocate its workspace.")
-        return Inspection(results[0][: self.rows], results[1][: self.rows, :size], results[2])
+    def inspect(self, values: np.ndarray, states: np.ndarray, equation: int = 0) -> Inspection:
+        """Evaluate an equation without solving it, at one moment or at one for each row."""
+        data, size, reduced = self._data, self.layout.size, self._data.equations[equation]
+        columns = int(np.minimum(data.widths, size)[list(reduced.unknown)].sum())
+        rows = len(data.stages[-1].weights[equation])
+        if projection := reduced.projection:
+            rows = size * len(reduced.unknown) if projection.reference is None else columns
+        lead, height = np.shape(values)[:-1], round_up(rows, 4)
+        moments = np.concatenate([values, np.reshape(states, (*lead, -1))], axis=-1, dtype=float)
+        shapes = (height,), (height, round_up(columns, 8)), (round_up(size, 8),)
+        residual, jacobian, guess = (np.empty((*lead, *shape)) for shape in shapes)
+        moments = np.ascontiguousarray(moments)
+        pointers = (a.ctypes.data for a in (moments, residual, jacobian, guess))
+        count = int(np.prod(lead))
+        check_memory(self._driver.roc_inspect(self._packed, equation, count, *pointers))
+        return Inspection(residual[..., :rows], jacobian[..., :rows, :columns], guess[..., :size])
+
+    def trace(
+        self, mu: np.ndarray, steps: np.ndarray, guide: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a loop's values and state after each line of some ascending steps.
+
+        Both have the leading shape (steps, lines), with NaN for lines that did not run.
+        A `guide` has a row of coefficients for each slot of each solve, to take its place.
+        """
+        layout, plan = self.layout, self._data.plan
+        moving = layout.parameters + len(plan.clocks)
+        out = np.full((len(steps), len(plan.lines), moving + layout.coefficients), np.nan)
+        mu, steps = np.ascontiguousarray(mu, float), np.ascontiguousarray(steps, np.intc)
+        guide = None if guide is None else np.ascontiguousarray(guide, float)
+        status = self._driver.roc_trace(
+            self._packed, mu.ctypes.data, None if guide is None else guide.ctypes.data,
+            len(steps), steps.ctypes.data, out.ctypes.data,
+        )  # fmt: skip
+        check_memory(status)
+        return out[..., :moving], out[..., moving:].reshape(*out.shape[:2], -1, layout.size)

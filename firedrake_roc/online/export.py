@@ -1,5 +1,6 @@
 """Write a model as plain C, with a Python module that needs only NumPy."""
 
+import inspect
 import keyword
 import os
 import re
@@ -11,6 +12,7 @@ import numpy as np
 from firedrake_roc.online.compiler import Kernels, driver_source
 from firedrake_roc.online.data import ModelData
 from firedrake_roc.online.engine import Engine
+from firedrake_roc.ranges import tables
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
@@ -28,6 +30,10 @@ def _c_strings(names: tuple[str, ...]) -> str:
 def _c_numbers(values: np.ndarray) -> str:
     words = [repr(v).replace("inf", "INFINITY").replace("nan", "NAN") for v in values.tolist()]
     return ",\n".join(", ".join(words[i : i + 8]) for i in range(0, len(words), 8))
+
+
+def _filled(template: str, values: dict) -> str:
+    return Template((_TEMPLATES / template).read_text()).substitute(values)
 
 
 def write_export(
@@ -51,6 +57,9 @@ def write_export(
         "c_output_names": _c_strings(layout.output_names),
         "parameter_shapes": ascii(dict(zip(space.names, space.shapes))),
         "output_names": ascii(layout.output_names),
+        "slots": layout.slots,
+        "steps": layout.steps,
+        "tables": inspect.getsource(tables).split("import numpy as np\n")[1].strip(),
         "kernels": kernels.source,
         "driver": driver_source(),
         "ints": _c_numbers(engine.ints),
@@ -58,8 +67,10 @@ def write_export(
     }
     folder = Path(directory)
     folder.mkdir(parents=True, exist_ok=True)
-    for suffix in ("c", "h", "py"):
-        text = Template((_TEMPLATES / f"model.{suffix}.in").read_text()).substitute(values)
+    kind = "loop" if layout.steps else "steady"
+    values["entries"] = _filled(f"{kind}.c.in", values)
+    for suffix, template in (("c", "model"), ("h", kind), ("py", "model")):
+        text = _filled(f"{template}.{suffix}.in", values)
         # Every rank may export to the same place at once.
         scratch = folder / f".{name}.{suffix}.{os.urandom(8).hex()}"
         scratch.write_text(text)

@@ -9,6 +9,21 @@ import numpy as np
 CONVERGED, ITERATIONS, ESTIMATE, HEADER = range(4)
 
 
+def recorded_steps(record: Any, steps: int) -> np.ndarray:
+    """Return the steps that a slice or a list selects from 0, ..., `steps`."""
+    if not steps:
+        raise ValueError("record= chooses steps of a TimeLoop, and this model is steady.")
+    try:
+        chosen = np.arange(steps + 1)[record if isinstance(record, slice) else np.ravel(record)]
+    except (IndexError, TypeError, ValueError):
+        chosen = np.zeros(0)
+    if not len(chosen):
+        raise ValueError(
+            f"record must be a slice or a list of some steps from 0 to {steps}, not {record!r:.80}."
+        )
+    return chosen
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where each result lies in the records that the solver writes."""
@@ -16,28 +31,43 @@ class Layout:
     parameters: int
     fields: int
     size: int
+    slots: int
     output_names: tuple[str, ...]
     lineage: bytes  # tells the basis apart from others
+    frames: tuple[int, ...] | None  # the steps of a loop that are recorded
+    steps: int
 
     @property
-    def coefficients(self) -> slice:
-        """The place of the coefficients."""
+    def coefficients(self) -> int:
+        """How many coefficients a frame starts with."""
+        return self.slots * self.size
+
+    @property
+    def results(self) -> int:
+        """How many coefficients and outputs a frame has before its gradients."""
+        return self.coefficients + len(self.output_names)
+
+    @property
+    def swept(self) -> slice:
+        """The place of the coefficients in a sweep's record."""
         return slice(HEADER + self.fields, HEADER + self.fields + self.size)
-
-    @property
-    def plain_width(self) -> int:
-        """The length of a record without gradients."""
-        return self.coefficients.stop + len(self.output_names)
 
     @property
     def sweep_width(self) -> int:
         """The length of a record with the measures that training needs."""
-        return self.plain_width + 3
+        return self.swept.stop + 4
 
-    @property
-    def gradient_width(self) -> int:
-        """The length of a record with gradients."""
-        return self.plain_width + (len(self.output_names) + self.size) * self.parameters
+    def width(self, gradients: bool) -> int:
+        """Return the length of a record."""
+        frames = 1 if self.frames is None else len(self.frames)
+        return HEADER + self.fields + frames * self.results * (1 + gradients * self.parameters)
+
+    def unfolded(self, records: Any) -> np.ndarray:
+        """Return the records' frames, with an axis for the steps if there are any."""
+        flat = np.asarray(records)[..., HEADER + self.fields :]
+        if self.frames is None:
+            return flat
+        return flat.reshape(*flat.shape[:-1], len(self.frames), flat.shape[-1] // len(self.frames))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +75,7 @@ class ReducedSolution:
     """A reduced solution, or a batch of them, which adds a leading axis to every attribute.
 
     The failed entries of a batch have ``converged == False``, and NaN for their results.
+    For a time loop, coefficients, outputs and gradients have an axis for the recorded steps.
     Only a model makes these.
     """
 
@@ -59,7 +90,7 @@ class ReducedSolution:
         return records[:, index].astype(kind, copy=False)
 
     def _derivatives(self) -> np.ndarray:
-        flat = np.asarray(self._records)[..., self._layout.plain_width :]
+        flat = self._layout.unfolded(self._records)[..., self._layout.results :]
         if flat.shape[-1] == 0:
             raise AttributeError("This solution has no gradients: solve with gradients=True.")
         p = self._layout.parameters
@@ -72,8 +103,8 @@ class ReducedSolution:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """The N coefficients in the reducer's basis."""
-        return np.asarray(self._records)[..., self._layout.coefficients]
+        """The N coefficients in the reducer's basis, or those of all a loop's Functions."""
+        return self._layout.unfolded(self._records)[..., : self._layout.coefficients]
 
     @property
     def converged(self) -> Any:
@@ -82,12 +113,12 @@ class ReducedSolution:
 
     @property
     def iterations(self) -> Any:
-        """The number of Gauss-Newton steps."""
+        """The number of Gauss-Newton steps, or the time step at which a loop failed."""
         return self._entry(ITERATIONS, int)
 
     @property
     def error_estimate(self) -> Any:
-        """An estimate of the relative error in the max norm, for the worst field."""
+        """An estimate of the relative error in the max norm, for the worst field and step."""
         return self._entry(ESTIMATE, float)
 
     @property
@@ -98,8 +129,12 @@ class ReducedSolution:
     @property
     def outputs(self) -> dict[str, Any]:
         """The value of each output, by name."""
-        named = enumerate(self._layout.output_names, self._layout.coefficients.stop)
-        return {name: self._entry(index, float) for index, name in named}
+        layout = self._layout
+        if layout.frames is None:
+            named = enumerate(layout.output_names, layout.swept.stop)
+            return {name: self._entry(index, float) for index, name in named}
+        frames, named = layout.unfolded(self._records), enumerate(layout.output_names)
+        return {name: frames[..., layout.coefficients + k] for k, name in named}
 
     @property
     def gradients(self) -> dict[str, np.ndarray]:

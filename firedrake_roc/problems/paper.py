@@ -41,6 +41,12 @@ def _wave(space: Any) -> fd.Function:
     return fd.Function(space, name="f").interpolate(wave)
 
 
+def fixed_charge(space: Any) -> fd.Function:
+    """Return the source g of the Poisson-Boltzmann equation."""
+    x, y = fd.SpatialCoordinate(space.mesh())
+    return fd.Function(space, name="g").interpolate(fd.exp(-50 * ((x - 0.2) ** 2 + (y + 0.1) ** 2)))
+
+
 def poisson_boltzmann(intervals: int, *, comm: Any = fd.COMM_WORLD) -> Example:
     """Return D Δu = sinh(u) + g, with u = 0 on the left, u = V on the right and no flux elsewhere.
 
@@ -55,8 +61,7 @@ def poisson_boltzmann(intervals: int, *, comm: Any = fd.COMM_WORLD) -> Example:
     space, dx = fd.FunctionSpace(mesh, "Q", 1), vertex_measure(mesh)
     u, v = fd.Function(space, name="u"), fd.TestFunction(space)
     sqrt_D, V = fd.Constant(0.15, name="sqrt_D"), fd.Constant(3.85, name="V")
-    x, y = fd.SpatialCoordinate(mesh)
-    g = fd.Function(space, name="g").interpolate(fd.exp(-50 * ((x - 0.2) ** 2 + (y + 0.1) ** 2)))
+    g = fixed_charge(space)
     F = (sqrt_D**2 * fd.inner(fd.grad(u), fd.grad(v)) + (fd.sinh(u) + g) * v) * dx
     bcs = [fd.DirichletBC(space, 0, 1), fd.DirichletBC(space, V, 2)]
     return Example(

@@ -1,30 +1,19 @@
 """Read the parameter values that users pass, in any of their forms."""
 
 import numbers
-from collections.abc import Mapping
+import warnings
 from typing import Any
 
 import numpy as np
 
 from firedrake_roc.backend.numbers import real_array
+from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.ranges.space import ParameterSpace
+from firedrake_roc.ranges.tables import by_name
 
 
-def _flatten(space: ParameterSpace, values: Mapping) -> np.ndarray:
-    unknown = [name for name in values if name not in space.names]
-    missing = [name for name in space.names if name not in values]
-    if unknown or missing:
-        faults = [f"unknown names {unknown}"] * bool(unknown)
-        faults += [f"no value for {missing}"] * bool(missing)
-        raise ValueError(f"mu has {' and '.join(faults)}. Give exactly {list(space.names)}.")
-    parts = [real_array(values[name], f"The value of {name!r}") for name in space.names]
-    for name, shape, part in zip(space.names, space.shapes, parts):
-        if part.shape != shape:
-            raise ValueError(
-                f"The value of {name!r} has shape {part.shape}, but must have shape {shape}. "
-                "For a batch, pass a (count, p) array or a list of mappings."
-            )
-    return np.concatenate([part.ravel() for part in parts])
+def _warn(text: str) -> None:
+    warnings.warn(text, ROCWarning, stacklevel=6)
 
 
 def _is_one_value_each(space: ParameterSpace, mu: Any) -> bool:
@@ -37,15 +26,15 @@ def _is_one_value_each(space: ParameterSpace, mu: Any) -> bool:
 def parse(space: ParameterSpace, mu: Any) -> np.ndarray:
     """Return user input as a point, or as a (count, p) array of points."""
     p = space.dimension
-    if isinstance(mu, Mapping):
-        points = _flatten(space, mu)
+    points = by_name(mu, dict(zip(space.names, space.shapes)), _warn)
+    if points is not None:
+        pass
     elif not isinstance(mu, (list, tuple)):
         points = np.array(real_array(mu, "mu"), ndmin=1)
     elif len(mu) == len(space.names) > 1 and _is_one_value_each(space, mu):
-        points = _flatten(space, dict(zip(space.names, mu)))
-    elif mu and (isinstance(mu[0], Mapping) or _is_one_value_each(space, mu[0])):
-        rows = [parse(space, entry).ravel() for entry in mu]
-        points = real_array(rows, "mu")
+        points = parse(space, dict(zip(space.names, mu)))
+    elif mu and _is_one_value_each(space, mu[0]):
+        points = real_array([parse(space, entry).ravel() for entry in mu], "mu")
     else:
         points = real_array(mu, "mu")
     if points.ndim == 1 and len(points) != p and (p == 1 or len(points) == 0):
@@ -73,8 +62,10 @@ def parse_set(space: ParameterSpace, points: Any, what: str, seed: int = 0) -> n
         return space.sample(int(points), seed)
     if isinstance(points, numbers.Real):
         raise ValueError(f"The {what} must be an integer count or points, not {points!r}.")
-    if not isinstance(points, (Mapping, np.ndarray)) and np.iterable(points):
-        points = np.asarray(points) if hasattr(points, "__array__") else list(points)
+    if np.iterable(points) and not any(
+        hasattr(points, a) for a in ("__array__", "keys", "_fields")
+    ):
+        points = list(points)
     parsed = np.atleast_2d(parse(space, points))
     if len(parsed) == 0:
         raise ValueError(f"The {what} is empty. Give at least one point, or a count.")

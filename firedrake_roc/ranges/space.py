@@ -9,6 +9,7 @@ import numpy as np
 
 from firedrake_roc.parameters import Parameter
 from firedrake_roc.ranges.samples import fill_cube
+from firedrake_roc.ranges.tables import scalar_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +51,12 @@ class ParameterSpace:
     @cached_property
     def labels(self) -> tuple[str, ...]:
         """A name for each scalar parameter, such as ``centre[1]``."""
-        return tuple(
-            f"{name}{list(index) if index else ''}"
-            for name, shape in zip(self.names, self.shapes)
-            for index in np.ndindex(shape)
-        )
+        return tuple(n for item in zip(self.names, self.shapes) for n in scalar_labels(*item))
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """Which scalar parameters are not fixed."""
+        return self.low < self.high
 
     def _warp(self, points: np.ndarray) -> np.ndarray:
         return np.log(points, out=np.array(points, dtype=float), where=self.log)
@@ -66,8 +68,9 @@ class ParameterSpace:
 
     @cached_property
     def stretch(self) -> np.ndarray:
-        """One over the box's sides, after any logarithm."""
-        return 1 / (self._warp(self.high) - self.origin)
+        """One over the box's sides, after any logarithm. A fixed value stands in for its side."""
+        sides = self._warp(self.high) - self.origin
+        return 1 / np.where(self.free, sides, np.where(self.origin, np.abs(self.origin), 1))
 
     def to_unit(self, points: np.ndarray) -> np.ndarray:
         """Map points to the unit cube, where distances are measured."""
@@ -77,7 +80,7 @@ class ParameterSpace:
         """Map points back from the unit cube, its faces exactly."""
         points = self.origin + unit / self.stretch
         np.exp(points, out=points, where=self.log)
-        return np.where(unit == 0, self.low, np.where(unit == 1, self.high, points))
+        return np.where((unit == 0) | ~self.free, self.low, np.where(unit == 1, self.high, points))
 
     def as_mapping(self, point: np.ndarray) -> dict[str, Any]:
         """Return a point's values by name."""
@@ -94,9 +97,14 @@ class ParameterSpace:
 
     def first_outside(self, points: np.ndarray) -> str | None:
         """Describe the first point that is outside the box by more than round-off."""
-        outside = points[(np.abs(self.to_unit(points) - 0.5) > 0.5 + 1e-9).any(axis=1)]
+        half = self.free / 2
+        outside = points[(np.abs(self.to_unit(points) - half) > half + 1e-9).any(axis=1)]
         return self.describe(outside[0]) if len(outside) else None
 
     def sample(self, count: int, seed: int) -> np.ndarray:
         """Return a space-filling sample, with as many corners as fit in half of it."""
-        return self.from_unit(fill_cube(self.dimension, count, seed))
+        if not self.free.any():
+            return self.low[None]
+        unit = np.zeros((count, self.dimension))
+        unit[:, self.free] = fill_cube(int(self.free.sum()), count, seed)
+        return self.from_unit(unit)

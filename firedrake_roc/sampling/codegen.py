@@ -1,5 +1,6 @@
 """The few lines of C that loop over entities and call TSFC's kernels."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,10 +11,12 @@ _SIGNATURE = (
     "const double *restrict fixed, const double *restrict symbols)"
 )
 
+Group = list[ElementKernel] | None  # None leaves a derivative to the driver's differences
+
 
 @dataclass
 class Inputs:
-    """What a term reads on each entity, in order: the unknown's fields, or fixed data."""
+    """What a term reads on each entity, in order: fields of the state, or fixed data."""
 
     sources: list = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
@@ -33,29 +36,44 @@ class Inputs:
         return self.size - size
 
 
+@dataclass(frozen=True)
+class Reads:
+    """A term's number in the program, and its inputs. The first `varied` are unknown."""
+
+    number: int
+    state: Inputs
+    fixed: Inputs
+    varied: int
+
+
 class Program:
-    """The C source of all the terms of a problem.
+    """The C source of all the terms of a script.
 
     Parameters
     ----------
     symbols
         The Constant that stands for the driver's ``symbols`` array.
+    derived
+        Returns the kernel that computes a Function on one cell, or None if it is plain data.
     """
 
-    def __init__(self, symbols: Any) -> None:
-        self._symbols = symbols
+    def __init__(self, symbols: Any, derived: Callable[[Any], ElementKernel | None]) -> None:
+        self._symbols, self._derived = symbols, derived
         self._preambles = dict.fromkeys(["#include <math.h>", "#include <stdint.h>"])
         self._functions: list[str] = []
+        self._names: dict[str, str] = {}
         self._table: list[list[str]] = [[]]  # term 0 is kept for the thetas
 
     def add(
         self,
-        kernels: list[list[ElementKernel]],
+        kernels: Sequence[Group],
         outputs: int,
-        unknowns: list,
+        unknowns: Sequence = (),
+        known: Sequence = (),
+        sides: int = 1,
         number: int | None = None,
-    ) -> tuple[int, Inputs, Inputs]:
-        """Add a term, and return its number and the state and fixed data that it reads.
+    ) -> Reads:
+        """Add a term.
 
         Parameters
         ----------
@@ -63,59 +81,107 @@ class Program:
             Those of the value, of the Jacobian's blocks, and of the tangent.
         outputs
             The size of the value on one entity.
-        unknowns
-            For each field, the source that stands for it.
+        unknowns, known
+            The sources that stand for each field that is solved for, and for the rest of the state.
+        sides
+            How many cells an entity has.
         number
             The term's number, if it is not the next.
         """
-        state, fixed = Inputs(), Inputs()
+        # All inputs must be known before the strides are.
+        leaves = [leaf for group in kernels for k in group or () for leaf in self._leaves(k, sides)]
+        state, fixed, varied = Inputs(), Inputs(), 0
+        for group in (unknowns, known):
+            varied = state.size
+            for source, size in (leaf for s in group for leaf in leaves if leaf[0] is s):
+                state.offset(source, size)
+        for source, size in leaves:
+            if not any(source is other for other in state.sources):
+                fixed.offset(source, size)
+        reads = Reads(len(self._table) if number is None else number, state, fixed, varied)
+        if number is None:
+            self._table.append([])
+        self._table[reads.number] = [
+            "0" if group is None else self._loop(group, kind == 1, outputs, reads, unknowns, sides)
+            for kind, group in enumerate(kernels)
+        ]
+        return reads
 
-        def place(argument: Argument) -> str:
-            if argument.source is OUTPUT:
-                return "result"
-            if argument.source is self._symbols:
+    def _leaves(self, kernel: ElementKernel, sides: int, factor: int = 1) -> list[tuple[Any, int]]:
+        """Return the sources that a kernel reads, through any derived ones, with their sizes."""
+        found = []
+        for argument in kernel.arguments:
+            if argument.source is OUTPUT or argument.source is self._symbols:
+                continue
+            inner = self._derived(argument.source)
+            own = [(argument.source, factor * argument.size)]
+            found += self._leaves(inner, sides, sides) if inner else own
+        return found
+
+    def _loop(
+        self,
+        group: list,
+        is_jacobian: bool,
+        outputs: int,
+        reads: Reads,
+        unknowns: Sequence,
+        sides: int,
+    ) -> str:
+        state, fixed = reads.state, reads.fixed
+        body: list[str] = []
+        computed: dict[int, str] = {}
+
+        def place(argument: Argument, result: str, side: int) -> str:
+            source, shift = argument.source, side * argument.size
+            if source is OUTPUT:
+                return f"{result} + {shift}"
+            if source is self._symbols:
                 return "symbols"
-            if any(argument.source is unknown for unknown in unknowns):
-                return f"state + {state.offset(argument.source, argument.size)}"
-            start = fixed.offset(argument.source, argument.size)
+            if inner := self._derived(source):
+                if id(source) not in computed:
+                    name = computed[id(source)] = f"derived_{len(computed)}"
+                    body.append(f"    double {name}[{sides * inner.arguments[0].size}] = {{0}};\n")
+                    for k in range(sides):
+                        body.append(f"    {call(inner, name, k)}\n")
+                return f"{computed[id(source)]} + {shift}"
+            if any(source is other for other in state.sources):
+                return f"state + {state.offset(source, 0) + shift}"
+            start = fixed.offset(source, 0) + shift
             if argument.c_type == "double":
                 return f"fixed + {start}"
             entries = ", ".join(f"fixed[{start + i}]" for i in range(argument.size))
             return f"(const {argument.c_type}[]){{{entries}}}"
 
-        # All inputs must be known before the strides are.
-        calls = [[(k, ", ".join(map(place, k.arguments))) for k in group] for group in kernels]
-        widths = [k.arguments[0].size // outputs for k in kernels[1]]
-        columns = [state.offset(unknowns[k.trial_field], w) for k, w in zip(kernels[1], widths)]
-        names = []
-        for kind, group in enumerate(calls):
-            stride = outputs * (state.size if kind == 1 else 1)
-            body = []
-            for k, (kernel, arguments) in enumerate(group):
-                size, target = kernel.arguments[0].size, "i"
-                if kind == 1:
-                    target = f"i / {widths[k]} * {state.size} + {columns[k]} + i % {widths[k]}"
-                body.append(
-                    f"    {{\n      double result[{size}] = {{0}};\n"
-                    f"      {self._define(kernel)}({arguments});\n"
-                    f"      for (int i = 0; i < {size}; i++) out[{target}] += result[i];\n    }}\n"
-                )
-            names.append(f"roc_loop_{len(self._functions)}")
-            self._functions.append(
-                f"static void {names[-1]}{_SIGNATURE}\n{{\n  for (; count--; out += {stride}, "
-                f"state += {state.size}, fixed += {fixed.size}) {{\n{''.join(body)}  }}\n}}\n"
+        def call(kernel: ElementKernel, result: str, side: int = 0) -> str:
+            arguments = ", ".join([place(argument, result, side) for argument in kernel.arguments])
+            return f"{self._define(kernel)}({arguments});"
+
+        for kernel in group:
+            size, target = kernel.arguments[0].size, "i"
+            if is_jacobian:
+                width, column = size // outputs, state.offset(unknowns[kernel.trial_field], 0)
+                target = f"i / {width} * {reads.varied} + {column} + i % {width}"
+            statement = call(kernel, "result")
+            body.append(
+                f"    {{\n      double result[{size}] = {{0}};\n      {statement}\n"
+                f"      for (int i = 0; i < {size}; i++) out[{target}] += result[i];\n    }}\n"
             )
-        if number is None:
-            number = len(self._table)
-            self._table.append([])
-        self._table[number] = names
-        return number, state, fixed
+        name, stride = (
+            f"roc_loop_{len(self._functions)}",
+            outputs * (reads.varied if is_jacobian else 1),
+        )
+        self._functions.append(
+            f"static void {name}{_SIGNATURE}\n{{\n  for (; count--; out += {stride}, "
+            f"state += {state.size}, fixed += {fixed.size}) {{\n{''.join(body)}  }}\n}}\n"
+        )
+        return name
 
     def _define(self, kernel: ElementKernel) -> str:
-        name = f"roc_element_{len(self._functions)}"
-        self._preambles |= dict.fromkeys(kernel.preambles)
-        self._functions.append(kernel.code.replace("KERNEL", name))
-        return name
+        if kernel.code not in self._names:
+            name = self._names[kernel.code] = f"roc_element_{len(self._functions)}"
+            self._preambles |= dict.fromkeys(kernel.preambles)
+            self._functions.append(kernel.code.replace("KERNEL", name))
+        return self._names[kernel.code]
 
     def source(self) -> str:
         """Return the whole translation unit."""

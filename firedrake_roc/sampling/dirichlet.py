@@ -1,33 +1,21 @@
-"""The rows under Dirichlet conditions, and their values as functions of the parameters."""
+"""The rows under conditions, and their values as functions of the parameters and the state."""
 
 from collections import defaultdict
-from dataclasses import dataclass
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
-from firedrake_roc.backend.conditions import bc_path, bc_value
-from firedrake_roc.backend.entities import entity_nodes
 from firedrake_roc.online.compiler import Kernels
-from firedrake_roc.sampling.patches import gather_fixed
-from firedrake_roc.sampling.separation import Kind, lowered
-from firedrake_roc.sampling.symbols import shaped
+from firedrake_roc.sampling.patches import Gatherer
+from firedrake_roc.sampling.regions import Region
+from firedrake_roc.sampling.separation import ONE, Kind, lowered, merged
 from firedrake_roc.sampling.terms import Term, TermCompiler
-
-
-@dataclass(frozen=True)
-class _Profile:
-    """A value that is not affine in the parameters, with a cell for each of its owned rows."""
-
-    term: Term
-    where: np.ndarray  # among Dirichlet.indices
-    fixed: np.ndarray
-    output: np.ndarray
+from firedrake_roc.statement.expressions import shaped
+from firedrake_roc.statement.problem import Condition, Problem
 
 
 class Dirichlet:
-    """The boundary values g(x, mu) at this rank's constrained rows.
+    """The values g at this rank's constrained rows.
 
     Attributes
     ----------
@@ -35,80 +23,97 @@ class Dirichlet:
         The local indices of the constrained rows, in ascending order.
     vectors
         For each theta, the part of g that it multiplies.
-    profiles
-        The parts of g that need a kernel.
+    terms
+        The parts of -g that need a kernel. Their members are the places in `indices`.
+    affine
+        Where g has no general part.
     """
 
-    def __init__(self, compiler: TermCompiler) -> None:
-        problem = compiler.problem
-        self._compiler, self._dofs = compiler, problem.dofs
-        self._scratch = fd.Function(problem.u.function_space())
+    def __init__(self, compiler: TermCompiler, problem: Problem) -> None:
+        self._compiler, self._problem = compiler, problem
         # Where conditions overlap, the last one holds, as in Firedrake.
-        owner = np.full(self._dofs.size, -1)
-        for number, bc in enumerate(problem.bcs):
-            owner[self._marked(bc)] = number
+        owner = np.full(problem.dofs.size, -1)
+        for number, condition in enumerate(problem.conditions):
+            owner[condition.rows] = number
         self.indices = np.flatnonzero(owner >= 0)
         self.vectors: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(self.indices)))
-        self.profiles: list[_Profile] = []
-        for number, bc in enumerate(problem.bcs):
-            self._add(bc, np.flatnonzero(owner[self.indices] == number))
-        del self._scratch
+        self.terms: list[Term] = []
+        self.affine = np.ones(len(self.indices), dtype=bool)
+        self._fixed: dict[Term, np.ndarray] = {}
+        for number, condition in enumerate(problem.conditions):
+            self._add(condition, owner[self.indices] == number)
 
-    def _part(self, bc: fd.DirichletBC) -> fd.Function:
-        part = self._scratch.zero()
-        for index in bc_path(bc):
-            part = part.sub(index)
-        return part
-
-    def _applied(self, bc: fd.DirichletBC, value: Any) -> np.ndarray:
-        space = self._part(bc).function_space()
-        if isinstance(value, fd.Function) and value.function_space() != space:
-            value = fd.Function(space).interpolate(value)
-        fd.DirichletBC(space, value, bc.sub_domain).apply(self._scratch)
-        return self._dofs.read(self._scratch)
-
-    def _marked(self, bc: fd.DirichletBC) -> np.ndarray:
-        return self._applied(bc, 1.0) != 0
-
-    def _add(self, bc: fd.DirichletBC, where: np.ndarray) -> None:
-        compiler = self._compiler
-        for (theta, kind), part in compiler.separate(lowered(bc_value(bc))).items():
+    def _add(self, condition: Condition, where: np.ndarray) -> None:
+        compiler, value = self._compiler, condition.value
+        parts: dict = {(ONE, Kind.SOURCE): value}
+        if not isinstance(value, float):
+            parts = merged(compiler.separate(lowered(value)), [Kind.QUADRATIC])
+            moved = (
+                k != Kind.SOURCE or self._moves(condition, p, where) for (_, k), p in parts.items()
+            )
+            if compiler.script.shape and any(moved):
+                parts = merged(parts, Kind)
+        for (theta, kind), part in parts.items():
+            number = compiler.symbols.theta(theta)
             if kind == Kind.SOURCE:
-                values = self._applied(bc, part)[self.indices[where]]
-                self.vectors[compiler.symbols.theta(theta)][where] += values
+                self.vectors[number] += self._applied(condition, part) * where
             else:
-                self.profiles.append(self._profile(bc, part, where))
+                self.terms.append(self._term(condition, part, where, kind, number))
+                self.affine[where] &= kind != Kind.GENERAL
 
-    def _profile(self, bc: fd.DirichletBC, value: Any, where: np.ndarray) -> _Profile:
-        dofs = self._dofs
-        field = bc_path(bc)[0] if len(dofs.fields) > 1 else 0
-        space = dofs.fields[field]
+    def _applied(self, condition: Condition, value: Any) -> np.ndarray:
+        return condition.applied(self._problem.parts, self._problem.dofs, value)[self.indices]
+
+    def _moves(self, condition: Condition, value: Any, where: np.ndarray) -> bool:
+        """Return whether the shape changes a value, which it does not on a wall that stays put."""
+        script, dofs = self._compiler.script, self._problem.dofs
+        values = [self._applied(condition, value)[where]]
+        for unit in np.random.default_rng(0).random((4, script.space.dimension)):
+            script.assign(script.space.from_unit(unit))
+            values.append(self._applied(condition, value)[where])
+        script.rest()
+        change, size = (np.abs(a).max(initial=0) for a in (np.ptp(values, axis=0), values))
+        return not dofs.largest(change) <= 1e-14 * dofs.largest(size)
+
+    def _term(
+        self, condition: Condition, value: Any, where: np.ndarray, kind: Kind, theta: int
+    ) -> Term:
+        dofs, cells = self._problem.dofs, self._compiler.regions.entities("cell")
+        field, space = condition.field, dofs.fields[condition.field]
         if value.ufl_shape != space.value_shape:
             value = shaped([value] * space.value_size, space.value_shape)
-        try:
-            term = self._compiler.interpolation(value, field)
-        except NotImplementedError as error:
-            raise NotImplementedError(
-                f"The Dirichlet value on {bc.sub_domain} is not affine in the parameters, and "
-                f"{space.ufl_element()} has no interpolation. Impose it weakly instead."
-            ) from error
-        nodes = entity_nodes(space, "cell")
+        nodes = cells.nodes(space)
         holder = np.zeros(len(dofs.node_rows[field]), dtype=int)
         holder[nodes.ravel()] = np.arange(nodes.size)
         node, component = np.divmod(
-            self.indices[where] - dofs.slices[field].start, space.block_size
+            where * (self.indices - dofs.slices[field].start), space.block_size
         )
-        cell, local = np.divmod(holder[node], nodes.shape[1])
-        return _Profile(term, where, gather_fixed(term, cell), local * space.block_size + component)
+        cell, local = np.divmod(holder[node] if len(holder) else node, nodes.shape[1])
+        region = Region(cells, -where.astype(np.int8), cell, local * space.block_size + component)
+        try:
+            return self._compiler.interpolation(
+                value, space.ufl_element(), field, region, kind, theta
+            )
+        except NotImplementedError as error:
+            raise NotImplementedError(
+                f"The value of {condition.name} is not affine in the parameters, and "
+                f"{space.ufl_element()} has no interpolation. Impose it weakly instead."
+            ) from error
 
-    def values(self, kernels: Kernels, mu: np.ndarray) -> np.ndarray:
-        """Return g at `indices`."""
-        symbols, nothing = self._compiler.symbols.values(mu), np.empty((1, 0))
-        (theta,) = kernels.values(0, len(self._compiler.symbols.thetas), nothing, nothing, symbols)
-        values = np.zeros(len(self.indices))
+    def values(self, gatherer: Gatherer, kernels: Kernels, values: np.ndarray) -> np.ndarray:
+        """Return g at `indices`, for given parameters and clocks and the present Functions."""
+        symbols, nothing = self._compiler.symbols, np.empty((1, 0))
+        (theta,) = kernels.values(0, len(symbols.thetas), nothing, nothing, symbols.values(values))
+        g = np.zeros(len(self.indices))
         for number, vector in self.vectors.items():
-            values += theta[number] * vector
-        for p in self.profiles:
-            on_cells = kernels.values(p.term.number, p.term.outputs, nothing, p.fixed, symbols)
-            values[p.where] += on_cells[np.arange(len(p.output)), p.output]
-        return values
+            g += theta[number] * vector
+        for term in self.terms:
+            members = np.flatnonzero(term.region.counts)
+            if term not in self._fixed:
+                self._fixed[term] = gatherer.fixed(term, members)
+            on_cells = gatherer.run(
+                term, gatherer.present(term, members), self._fixed[term], values
+            )
+            places = np.arange(len(members)), np.asarray(term.region.outputs)[members]
+            g[members] += theta[term.theta] * on_cells[places]
+        return g

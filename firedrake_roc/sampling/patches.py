@@ -1,5 +1,6 @@
 """The data that a term needs on some cells or facets, copied out of the mesh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -7,91 +8,111 @@ import numpy as np
 
 from firedrake_roc.backend.arrays import with_halo
 from firedrake_roc.backend.dofs import Dofs
-from firedrake_roc.backend.entities import EntityData, entity_nodes
-from firedrake_roc.online.data import Block
+from firedrake_roc.backend.entities import EntityData
+from firedrake_roc.online.compiler import Kernels
+from firedrake_roc.sampling.symbols import Symbols
 from firedrake_roc.sampling.terms import Term
+from firedrake_roc.statement.script import Script
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Contributions of a term to rows. Each array has one entry for each contribution."""
+    """A term on some entities. Each array has a row for each entity."""
 
-    entity: np.ndarray  # a number that is unique over all ranks
-    state: np.ndarray  # the rows of the solution that the entity reads
+    member: np.ndarray  # which of the members that were asked for it belongs to
+    state: np.ndarray  # the rows of the basis that it reads
     fixed: np.ndarray
-    output: np.ndarray  # which of the entity's outputs
-    target: np.ndarray  # is added to which sampled row
-    weight: np.ndarray
-
-    @classmethod
-    def join(cls, patches: list["Patch"]) -> "Patch":
-        """Concatenate patches of one term."""
-        return cls(*(np.concatenate([getattr(p, f.name) for p in patches]) for f in fields(cls)))
-
-    def select(self, which: Any) -> "Patch":
-        """Keep some contributions."""
-        return Patch(*(getattr(self, f.name)[which] for f in fields(self)))
-
-    def merged(self) -> "Patch":
-        """Replace contributions that differ only in weight by one."""
-        return replace(self.select(slice(1)), weight=self.weight.sum(keepdims=True)[: len(self)])
+    rows: np.ndarray  # the row of the equation that each output is added to,
+    weights: np.ndarray  # after it is multiplied by this
 
     def __len__(self) -> int:
-        return len(self.entity)
+        return len(self.member)
 
-    def block(self, term: Term, known_rows: np.ndarray) -> Block:
-        """Return the online form, whose entities are distinct and refer to sorted `known_rows`."""
-        _, first, entity = np.unique(self.entity, return_index=True, return_inverse=True)
-        dofs = np.searchsorted(known_rows, self.state[first])
-        source = entity * term.outputs + self.output
-        return Block(
-            term.number, term.outputs, dofs, self.fixed[first], source, self.target, self.weight
-        )
+    def select(self, which: Any) -> "Patch":
+        """Keep some entities."""
+        return Patch(*(getattr(self, f.name)[which] for f in fields(self)))
 
+    def times(self, factors: np.ndarray) -> "Patch":
+        """Multiply the weights, and drop the entities that have none left."""
+        weights = self.weights * factors
+        return replace(self, weights=weights).select(weights.any(axis=1))
 
-def _gather(values: np.ndarray, nodes: np.ndarray, vertex: np.ndarray | None) -> np.ndarray:
-    if vertex is not None:
-        nodes = nodes[np.arange(len(nodes)), vertex][:, None]
-    return values[nodes].reshape(len(nodes), nodes.shape[1] * int(np.prod(values.shape[1:])))
-
-
-def gather_state(
-    term: Term, dofs: Dofs, values: Any, entities: np.ndarray, vertex: np.ndarray | None = None
-) -> np.ndarray:
-    """Return ``values[field]``, which include the halo, in the order that the term reads them."""
-    kind = term.region.integral_type
-    columns = [
-        _gather(values[f], entity_nodes(dofs.fields[f], kind)[entities], vertex) for f in term.state
-    ]
-    return np.concatenate([np.empty((len(entities), 0), dtype=int), *columns], axis=1)
+    def everywhere(self, comm: Any) -> "Patch":
+        """Join the ranks' patches, and merge entities that differ only in their weights."""
+        shares = comm.allgather([getattr(self, f.name) for f in fields(self)])
+        joined = Patch(*map(np.concatenate, zip(*shares)))
+        table = np.ascontiguousarray(np.hstack([joined.rows, joined.state, joined.fixed]), float)
+        keys = table.view(f"V{table.itemsize * table.shape[1]}").ravel()
+        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        weights = np.zeros((len(first), joined.weights.shape[1]))
+        np.add.at(weights, same, joined.weights)
+        return replace(joined.select(first), weights=weights)
 
 
-def gather_fixed(term: Term, entities: np.ndarray, vertex: np.ndarray | None = None) -> np.ndarray:
-    """Return the term's fixed data on owned entities, or at one vertex of each. Collective."""
-    columns = [np.empty((len(entities), 0))]
-    for source in term.fixed:
-        if isinstance(source, EntityData):
-            columns.append(source.gather(entities))
-        else:
-            nodes = entity_nodes(source.function_space(), term.region.integral_type)
-            columns.append(_gather(with_halo(source), nodes[entities], vertex))
-    return np.concatenate(columns, axis=1)
+class Gatherer:
+    """Makes patches, and runs kernels on them."""
 
+    def __init__(self, script: Script, symbols: Symbols, kernels: Kernels) -> None:
+        self.script, self._symbols, self._kernels = script, symbols, kernels
+        # Stored terms hold no parameter, so any values will do for them.
+        self._any = symbols.values(script.starting_values(script.space.low))
 
-def local_patch(
-    term: Term,
-    dofs: Dofs,
-    entities: np.ndarray,
-    output: np.ndarray,
-    target: int,
-    vertex: np.ndarray | None = None,
-) -> Patch:
-    """Return the contributions of owned entities to one row. Collective."""
-    return Patch(
-        entities.astype(np.int64) * dofs.comm.size + dofs.comm.rank,
-        gather_state(term, dofs, dofs.node_rows, entities, vertex),
-        gather_fixed(term, entities, vertex),
-        output,
-        np.full(len(entities), target),
-        term.region.counts[entities].astype(float),
-    )
+    def run(
+        self, term: Term, state: np.ndarray, fixed: np.ndarray, values: Any = None
+    ) -> np.ndarray:
+        """Return a term's outputs on entities, without its theta."""
+        symbols = self._any if values is None else self._symbols.values(values)
+        return self._kernels.values(term.number, term.outputs, state, fixed, symbols)
+
+    def _gather(self, term: Term, members: Any, sources: list, values: Callable) -> np.ndarray:
+        """Return the sources' values, one entity a row. A nodal term's entities are vertices."""
+        region, entities = term.region, term.region.entities
+        which = members if region.cells is None else region.cells[members]
+        count = len(which) * (term.mass.outputs // term.outputs if term.mass else 1)
+        columns = [np.empty((count, 0), dtype=int)]
+        for source in sources:
+            if isinstance(source, EntityData):
+                found = entities.integers(source, which)
+            else:
+                found = values(source)[entities.nodes(source.function_space(), which)]
+            width = found.shape[-1] if term.mass else int(np.prod(found.shape[1:]))
+            columns.append(found.reshape(count, width))
+        return np.concatenate(columns, axis=1)
+
+    def fixed(self, term: Term, members: np.ndarray) -> np.ndarray:
+        """Return a term's fixed data. It is collective."""
+        return self._gather(term, members, term.fixed, with_halo).astype(float, copy=False)
+
+    def present(self, term: Term, members: np.ndarray) -> np.ndarray:
+        """Return the values that the script's Functions hold, as a term reads them. Collective."""
+        return self._gather(term, members, term.state, with_halo)
+
+    def slots(self, term: Term) -> np.ndarray:
+        """Return the slot of each of a term's inputs."""
+        none, layout = np.zeros(0, dtype=int), self.script.layout
+        widths = [self._gather(term, none, [part], self._rows).shape[1] for part in term.state]
+        return np.repeat([layout.place(part)[0] for part in term.state], widths).astype(int)
+
+    def _rows(self, part: Any) -> np.ndarray:
+        return self.script.dofs.node_rows[self.script.layout.place(part)[1]]
+
+    def patch(self, term: Term, members: np.ndarray, problem: Any = None) -> Patch:
+        """Return a term on some members of its region. Without a problem, all goes to row 0.
+
+        It is collective.
+        """
+        region, member = term.region, np.arange(len(members))
+        weights = np.repeat(region.counts[members, None].astype(float), term.outputs, axis=1)
+        if term.mass:
+            mass = self.run(term.mass, np.zeros(0), self.fixed(term.mass, members))
+            member = np.repeat(member, term.mass.outputs // term.outputs)
+            weights = weights[member] * mass.reshape(-1, term.outputs)
+        if region.outputs is not None:
+            weights *= np.arange(term.outputs) == region.outputs[members, None]
+        rows = np.zeros(weights.shape, dtype=int)
+        if problem is not None:
+            dofs: Dofs = problem.dofs
+            tested = [problem.parts[term.field]]
+            rows = self._gather(term, members, tested, lambda _: dofs.node_rows[term.field])
+        state = self._gather(term, members, term.state, self._rows)
+        return Patch(member, state, self.fixed(term, members), rows, weights)

@@ -11,20 +11,23 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.dag_traverser import DAGTraverser
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_roc.statement.expressions import is_uniform
 
 
 class Kind(IntEnum):
-    """How a part depends on the solution."""
+    """How a part depends on the state."""
 
     SOURCE = 0  # not at all
     LINEAR = 1
-    GENERAL = 2  # nonlinearly, or the parameters cannot be taken out
+    QUADRATIC = 2
+    GENERAL = 3  # nonlinearly, or the parameters cannot be taken out
 
 
 ONE = ufl.as_ufl(1.0)
+Test = Callable[[Any], bool]
 Parts = dict[tuple[Any, Kind], Any]  # (theta, kind) -> expression
 
 # Each part costs a kernel and a matrix, so a product of long sums stays whole.
@@ -52,16 +55,33 @@ def _times(a: Any, b: Any) -> Any:
     return a * b if b.ufl_shape else classes.Product(a, b)
 
 
+def _unrestricted(expression: Any) -> Any:
+    def rebuild(o: Any, *operands: Any) -> Any:
+        if isinstance(o, classes.Restricted):
+            return operands[0]
+        return o._ufl_expr_reconstruct_(*operands) if operands else o
+
+    return map_expr_dag(rebuild, expression)
+
+
+def merged(parts: Parts, kinds: Iterable[Kind]) -> Parts:
+    """Return the parts with those of some kinds made general."""
+    kinds = set(kinds)
+    return _collect((t, Kind.GENERAL if k in kinds else k, part) for (t, k), part in parts.items())
+
+
 class Separator(DAGTraverser):
     """Split lowered expressions into parts, keyed by their weight theta(mu) and their kind.
 
     The expression equals the sum of each theta times its part. Only a general part holds
-    parameters, and its theta is 1.
+    parameters, and its theta is 1. So does any part with a terminal that `is_opaque`.
     """
 
-    def __init__(self, u: Any, is_parameter: Callable[[Any], bool]) -> None:
+    def __init__(
+        self, is_state: Test, is_parameter: Test, is_opaque: Test = lambda _: False
+    ) -> None:
         super().__init__(compress=False)
-        self._u, self._is_parameter = u, is_parameter
+        self._is_state, self._is_parameter, self._is_opaque = is_state, is_parameter, is_opaque
 
     @singledispatchmethod
     def process(self, o: Any) -> Parts:
@@ -71,8 +91,10 @@ class Separator(DAGTraverser):
     def _leaf(self, o: Any) -> Parts | None:
         """Return the parts of what needs no splitting, or None."""
         terminals = list(traverse_unique_terminals(o))
-        if any(t is self._u for t in terminals):
-            return {(ONE, Kind.LINEAR): o} if o is self._u else None
+        if any(map(self._is_opaque, terminals)):
+            return None
+        if any(map(self._is_state, terminals)):
+            return {(ONE, Kind.LINEAR): o} if self._is_state(o) else None
         if not any(map(self._is_parameter, terminals)):
             return {(ONE, Kind.SOURCE): o}
         literals = (classes.ConstantValue, classes.MultiIndex, classes.Label)
@@ -80,6 +102,7 @@ class Separator(DAGTraverser):
             is_uniform(t) or isinstance(t, literals) for t in terminals
         ):
             return None
+        o = _unrestricted(o)
         if not o.ufl_shape:
             return {(o, Kind.SOURCE): ONE}
         units = np.eye(np.prod(o.ufl_shape)).reshape(-1, *o.ufl_shape)
@@ -100,13 +123,41 @@ class Separator(DAGTraverser):
     def _product(self, o: Any) -> Parts:
         if leaf := self._leaf(o):
             return leaf
-        left, right = map(self._items, o.ufl_operands)
-        if len(left) * len(right) > _MOST_PARTS:
+        return self._multiplied(o, *map(self._items, o.ufl_operands))
+
+    def _multiplied(self, o: Any, left: list, right: list) -> Parts:
+        if len(left) * len(right) > max(_MOST_PARTS, len(left), len(right)):
             return {(ONE, Kind.GENERAL): o}
         return _collect(
             (s * t, Kind(min(j + k, Kind.GENERAL)), _times(a, b))
             for s, j, a in left
             for t, k, b in right
+        )
+
+    @process.register(classes.Power)
+    def _power(self, o: Any) -> Parts:
+        base, exponent = o.ufl_operands
+        if leaf := self._leaf(o):
+            return leaf
+        if exponent != 2 or [kind for _, kind, _ in self._items(base)] != [Kind.LINEAR]:
+            return {(ONE, Kind.GENERAL): o}
+        return self._multiplied(o, self._items(base), self._items(base))
+
+    @process.register(classes.Conditional)
+    def _conditional(self, o: Any) -> Parts:
+        """Split the branches of a fixed condition, as in a material with several parts."""
+        if leaf := self._leaf(o):
+            return leaf
+        condition, *values = o.ufl_operands
+        branches = [self(value) for value in values]
+        tests = self._is_state, self._is_parameter, self._is_opaque
+        varies = any(test(t) for t in traverse_unique_terminals(condition) for test in tests)
+        if varies or any(kind == Kind.GENERAL for branch in branches for _, kind in branch):
+            return {(ONE, Kind.GENERAL): o}
+        zero = classes.Zero(o.ufl_shape, o.ufl_free_indices, o.ufl_index_dimensions)
+        return _collect(
+            (*key, classes.Conditional(condition, *(branch.get(key, zero) for branch in branches)))
+            for key in dict.fromkeys(key for branch in branches for key in branch)
         )
 
     @process.register(classes.Division)

@@ -1,7 +1,7 @@
 """One vector for all the numbers that kernels share: parameters and other constants."""
 
 from collections.abc import Callable
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from typing import Any
 
 import firedrake as fd
@@ -11,16 +11,8 @@ from ufl.algorithms import expand_derivatives
 
 from firedrake_roc.backend.arrays import owned
 from firedrake_roc.sampling.separation import ONE
-from firedrake_roc.statement.expressions import is_uniform
-from firedrake_roc.statement.problem import ParametrizedProblem
-
-
-def shaped(entries: list, shape: tuple[int, ...]) -> Any:
-    """Return scalar expressions as one expression of the given shape."""
-    if not shape:
-        return ufl.as_ufl(entries[0])
-    step = len(entries) // shape[0]
-    return ufl.as_tensor([shaped(entries[i * step :][:step], shape[1:]) for i in range(shape[0])])
+from firedrake_roc.statement.expressions import is_uniform, shaped
+from firedrake_roc.statement.script import Script
 
 
 def value_size(item: Any) -> int:
@@ -38,24 +30,29 @@ def unpack(items: list, entry: Callable[[int], Any]) -> dict:
 
 
 class Symbols:
-    """The vector (parameters, a direction in parameter space, other constants), and the thetas."""
+    """The vector (parameters and clocks, a direction for them, other constants), and the thetas."""
 
-    def __init__(self, problem: ParametrizedProblem) -> None:
-        self._parameters = problem.coefficients
-        self._p = problem.space.dimension
-        self._fixed = [c for c in problem.data if is_uniform(c) and not problem.is_parameter(c)]
+    def __init__(self, script: Script) -> None:
+        self._parameters = script.parameters + script.clocks
+        self._p = sum(map(value_size, self._parameters))
+        self._fixed = [c for c in script.data if is_uniform(c) and not script.is_parameter(c)]
         self.constants = np.concatenate([[], *(owned(c).ravel() for c in self._fixed)])
         self.vector = fd.Constant(np.zeros(2 * self._p + len(self.constants)))
         self.thetas = {ONE: 0}
-        self._distance = fd.Function(fd.FunctionSpace(problem.mesh, "R", 0))
+        self._distance = fd.Function(fd.FunctionSpace(script.mesh, "R", 0))
+
+    def start_of(self, clock: Any) -> int:
+        """Return where a clock lies in the vector."""
+        before = takewhile(lambda item: item is not clock, self._parameters)
+        return sum(map(value_size, before))
 
     def theta(self, expression: Any) -> int:
         """Return the number of a weight theta(mu), which is registered if it is new."""
         return self.thetas.setdefault(expression, len(self.thetas))
 
-    def values(self, mu: np.ndarray) -> np.ndarray:
-        """Return the vector's values at a parameter."""
-        return np.concatenate([mu, np.zeros(self._p), self.constants])
+    def values(self, values: np.ndarray) -> np.ndarray:
+        """Return the vector at given values of the parameters and clocks."""
+        return np.concatenate([values, np.zeros(self._p), self.constants])
 
     def substitute(self, expression: Any) -> Any:
         """Rewrite an expression or a form in terms of the vector."""
@@ -71,6 +68,6 @@ class Symbols:
         return ufl.replace(expand_derivatives(slope), {t: ufl.zero()})
 
     def tangent(self, expression: Any) -> Any:
-        """Differentiate a substituted expression along the direction in parameter space."""
+        """Differentiate a substituted expression along the vector's direction."""
         direction = [self.vector[self._p + i] for i in range(self._p)]
         return self.derivative(expression, self.vector, direction)

@@ -1,43 +1,38 @@
-"""Split forms into linear, nodal and patch terms, and have TSFC compile each."""
+"""Split forms into stored, nodal and patch terms, and have TSFC compile each."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients, extract_type
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.algorithms.domain_analysis import group_form_integrals
+from ufl.algorithms import extract_coefficients, extract_type
 from ufl.algorithms.remove_component_tensors import remove_component_tensors
 
-from firedrake_roc.backend.entities import entity_counts
+from firedrake_roc.backend.elements import discontinuous_element
 from firedrake_roc.backend.forms import blocks_of
-from firedrake_roc.backend.kernels import expression_kernel, form_kernels
-from firedrake_roc.sampling.codegen import Program
-from firedrake_roc.sampling.separation import Kind, Separator, lowered
-from firedrake_roc.sampling.symbols import Symbols, shaped, unpack, value_size
-from firedrake_roc.statement.problem import ParametrizedProblem
+from firedrake_roc.backend.kernels import ElementKernel, expression_kernel, form_kernels
+from firedrake_roc.sampling.codegen import Group, Program
+from firedrake_roc.sampling.regions import Region, Regions
+from firedrake_roc.sampling.separation import ONE, Kind, Parts, Separator, lowered, merged
+from firedrake_roc.sampling.symbols import Symbols, unpack, value_size
+from firedrake_roc.statement.expressions import among, data_of, shaped
+from firedrake_roc.statement.flow import slots_read
+from firedrake_roc.statement.problem import Problem
+from firedrake_roc.statement.script import Script
 
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """The owned cells or facets of an integral."""
-
-    integral_type: str
-    counts: np.ndarray  # how often the integral visits each; subdomains may overlap
+# Each tensor costs N times a matrix, online and offline. Beyond these, kernels are cheaper.
+_MOST_TENSORS, _MOST_TENSOR_SLOTS = 3, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """An additive part of a form, with its compiled kernels.
+    """An additive part of a form or a boundary value, with its compiled kernels.
 
-    A source or linear term is multiplied by the weight number `theta`. A general term is a
-    patch term, evaluated on whole cells or facets, unless it has a `mass`: then it is a nodal
-    term, evaluated at a vertex and multiplied by that term's value.
+    A source, linear or quadratic term is stored, and multiplied by the weight number `theta`.
+    A general term is a patch term, evaluated on whole cells or facets, unless it has a `mass`:
+    then it is a nodal term, evaluated at a vertex and multiplied by that term's value.
     """
 
     number: int
@@ -46,7 +41,8 @@ class Term:
     field: int  # of the test function
     region: Region
     outputs: int
-    state: list[int]  # the fields that it reads
+    state: list[fd.Function]  # the fields that it reads
+    varied: int  # how many of their values, which come first, are unknown
     fixed: list  # the Functions and EntityData that it reads
     mass: "Term | None" = None
 
@@ -62,135 +58,191 @@ def _is_vertex_space(space: Any) -> bool:
 
 
 class TermCompiler:
-    """Collects the terms of one problem into one C program."""
+    """Collects the terms of one script into one C program."""
 
-    def __init__(self, problem: ParametrizedProblem) -> None:
-        self.problem, self.symbols = problem, Symbols(problem)
-        self.separate = Separator(problem.u, problem.is_parameter)
-        self._program = Program(self.symbols.vector)
-        self._options = dict(fd.parameters["form_compiler"]) | problem.compiler_parameters
+    def __init__(self, script: Script) -> None:
+        self.script, self.symbols, self.regions = script, Symbols(script), Regions(script.mesh)
+        self._program = Program(self.symbols.vector, self._derived_kernel)
+        self._known = [part for slot in script.layout.slots for part in slot.parts]
+        # The Functions that kernels compute for themselves, on each cell that they visit.
+        self._derived: dict[int, ElementKernel] = {}
+        if shape := script.shape:
+            moving = self._interpolation(shape.expression, shape.reference.ufl_element())
+            moving = self._renamed(
+                moving, lambda s: shape.reference if s is script.mesh.coordinates else s
+            )
+            self._derived[id(script.mesh.coordinates)] = moving
+        script.derived.refresh()
+        for function, source in script.derived.sources.items():
+            if shape or any(map(self.varies, script.derived.data_of(source))):
+                self._derived[id(function)] = self._interpolation(source, function.ufl_element())
+        self.separate = Separator(script.layout.holds, script.is_symbol, self.is_derived)
 
-    def _integrals(self, form: ufl.Form) -> Iterator[tuple[Any, Any, Region]]:
-        """Yield the integrands as TSFC groups them, with the quadrature that it would choose."""
-        mesh = self.problem.mesh
-        integrals = group_form_integrals(lowered(form), [mesh]).integrals()
-        marked: dict[str, set[int]] = defaultdict(set)
-        for integral in integrals:
-            marked[integral.integral_type()] |= set(integral.subdomain_id()) - {"otherwise"}
-        for integral in integrals:
-            kind, metadata = integral.integral_type(), dict(integral.metadata())
-            metadata |= self._quadrature(integral, form)
-            ids = tuple(sorted(marked[kind]))
-            counts = entity_counts(mesh, kind, integral.subdomain_id(), ids)
-            measure = ufl.Measure(kind, domain=mesh, metadata=metadata)
-            yield integral.integrand(), measure, Region(kind, counts)
+    def varies(self, item: Any) -> bool:
+        """Return whether a terminal is a parameter, a clock or part of the state."""
+        return self.script.is_symbol(item) or self.script.layout.holds(item)
 
-    def _quadrature(self, integral: Any, form: ufl.Form) -> dict:
-        """Fix the degree, since each part on its own would get another estimate."""
-        options = (self._options if form.arguments() else fd.parameters["form_compiler"]).copy()
-        options.update(integral.metadata())
-        if options.get("quadrature_degree") not in (None, "auto", "default", -1):
-            return {"quadrature_degree": options["quadrature_degree"]}
-        for function in extract_coefficients(integral.integrand()):
-            element = function.ufl_element()
-            if element.family() in ("Quadrature", "Boundary Quadrature"):
-                scheme = element.quadrature_scheme() or "default"
-                return {"quadrature_degree": element.degree(), "quadrature_rule": scheme}
-        degree = estimate_total_polynomial_degree(integral.integrand())
-        degree += compute_integrand_scaling_factor(integral)[1]
-        return {"quadrature_degree": min(degree, options.get("max_quadrature_degree", degree))}
+    def is_derived(self, terminal: Any) -> bool:
+        """Return whether kernels compute a Function, in place of reading it."""
+        return id(terminal) in self._derived
 
-    def compile(self, form: ufl.Form) -> list[Term]:
-        """Return the terms of a residual or a functional."""
-        terms = []
-        for fields, block in blocks_of(form) if form.arguments() else [((0,), form)]:
-            for integrand, measure, region in self._integrals(block):
-                for (theta, kind), part in self.separate(integrand).items():
-                    part = self.symbols.substitute(part)
-                    where = measure, fields[0], region
-                    term = self._nodal(part, *where) if kind == Kind.GENERAL else None
-                    terms.append(term or self._patch(part, *where, kind, self.symbols.theta(theta)))
+    def _derived_kernel(self, source: Any) -> ElementKernel | None:
+        return self._derived.get(id(source))
+
+    @staticmethod
+    def _renamed(kernel: ElementKernel, rename: Any) -> ElementKernel:
+        arguments = (replace(a, source=rename(a.source)) for a in kernel.arguments)
+        return replace(kernel, arguments=tuple(arguments))
+
+    def _canonical(self, kernel: ElementKernel) -> ElementKernel:
+        layout = self.script.layout
+        return self._renamed(kernel, lambda s: layout.place(s)[2] if layout.holds(s) else s)
+
+    def _interpolation(self, expression: Any, element: Any) -> ElementKernel:
+        value = self.symbols.substitute(expression)
+        return self._canonical(expression_kernel(value, element, self.script.mesh))
+
+    def _parts(self, integrand: Any, measure: ufl.Measure) -> Parts:
+        if self.script.shape:
+            return {(ONE, Kind.GENERAL): integrand}
+        parts = self.separate(integrand)
+        squares = [part for (_, kind), part in parts.items() if kind == Kind.QUADRATIC]
+        rest = [part for (_, kind), part in parts.items() if kind == Kind.GENERAL]
+        if (
+            slots_read(self.script, rest)  # its cells are visited anyway
+            or measure.metadata().get("quadrature_rule") == "KMV"
+            or len(squares) > _MOST_TENSORS
+            or len(slots_read(self.script, squares)) > _MOST_TENSOR_SLOTS
+        ):
+            return merged(parts, [Kind.QUADRATIC])
+        return parts
+
+    def compile(self, form: ufl.Form, problem: Problem | None = None) -> list[Term]:
+        """Return the terms of a problem's residual, or of a functional."""
+        terms, options = [], problem.compiler_parameters if problem else {}
+        for (field,), block in blocks_of(form) if problem else [((0,), form)]:
+            for integrand, measure, region in self.regions.integrals(block, options):
+                for (theta, kind), part in self._parts(integrand, measure).items():
+                    where = measure, field, region, problem
+                    term = self._nodal(part, *where) if problem and kind == Kind.GENERAL else None
+                    terms.append(term or self.patch(part, *where, kind, self.symbols.theta(theta)))
         return [term for term in terms if term]
 
-    def _patch(
-        self, part: Any, measure: Any, field: int, region: Region, kind: Kind, theta: int = 0
+    def patch(
+        self,
+        part: Any,
+        measure: ufl.Measure,
+        field: int,
+        region: Region,
+        problem: Problem | None,
+        kind: Kind = Kind.GENERAL,
+        theta: int = 0,
     ) -> Term | None:
-        u, form = self.problem.u, part * measure
-        forms = [form, None, None]
-        if kind == Kind.GENERAL and not form.empty():
-            forms[1:] = lowered(fd.derivative(form, u)), self.symbols.tangent(part) * measure
-        options = self.problem.compiler_parameters if form.arguments() else {}
-        kernels = [form_kernels(f, options) if f and not f.empty() else [] for f in forms]
-        return self._term(kernels, kind, theta, field, region) if kernels[0] else None
+        """Compile one integrand. Return None if it is zero."""
+        derived = [f for f in extract_coefficients(part) if self.is_derived(f)]
+        part, options = (
+            self.symbols.substitute(part),
+            problem.compiler_parameters if problem else {},
+        )
 
-    def _term(self, kernels: list, kind: Kind, theta: int, field: int, region: Region) -> Term:
-        unknowns, outputs = list(self.problem.u.subfunctions), kernels[0][0].arguments[0].size
-        number, state, fixed = self._program.add(kernels, outputs, unknowns)
-        fields = [next(f for f, u in enumerate(unknowns) if u is s) for s in state.sources]
-        return Term(number, kind, theta, field, region, outputs, fields, fixed.sources)
+        def compiled(form: ufl.Form) -> list[ElementKernel]:
+            return [] if form.empty() else list(map(self._canonical, form_kernels(form, options)))
 
-    def _pointwise(self, entries: list) -> list:
+        groups: list[Group] = [compiled(part * measure), None, None]
+        if not groups[0]:
+            return None
+        if kind == Kind.GENERAL and not (derived or self.script.shape):
+            groups[2] = compiled(self.symbols.tangent(part) * measure)
+        behind = [item for f in derived for item in self.script.derived.data_of(f)]
+        if kind == Kind.GENERAL and problem and not among(problem.u, behind):
+            groups[1] = compiled(lowered(fd.derivative(part * measure, problem.u)))
+        return self._term(groups, kind, theta, field, region, problem)
+
+    def _term(
+        self, groups: list, kind: Kind, theta: int, field: int, region: Region, problem: Any
+    ) -> Term:
+        unknowns = [self.script.layout.place(part)[2] for part in problem.parts] if problem else []
+        known = [part for part in self._known if not among(part, unknowns)]
+        outputs = groups[0][0].arguments[0].size
+        reads = self._program.add(groups, outputs, unknowns, known, region.entities.sides)
+        state, fixed = reads.state.sources, reads.fixed.sources
+        return Term(reads.number, kind, theta, field, region, outputs, state, reads.varied, fixed)
+
+    def _pointwise(self, entries: list) -> list[ElementKernel]:
         """Compile expressions of Constants alone."""
         if all(isinstance(entry, classes.Zero) for entry in entries):
             return []
-        mesh = self.problem.mesh
-        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-        element = fd.VectorElement(family, mesh.ufl_cell(), 0, dim=len(entries))
+        mesh = self.script.mesh
+        element = fd.VectorElement(discontinuous_element(mesh.ufl_cell(), 0), dim=len(entries))
         return [expression_kernel(ufl.as_vector(entries), element, mesh)]
 
-    def _nodal(self, part: Any, measure: Any, field: int, region: Region) -> Term | None:
+    def _nodal(
+        self, part: Any, measure: ufl.Measure, field: int, region: Region, problem: Any
+    ) -> Term | None:
         """Compile g(u, x, mu) v under the vertex rule. Return None for anything else."""
-        u, mesh, metadata = self.problem.u, self.problem.mesh, measure.metadata()
+        script, metadata, u = self.script, measure.metadata(), problem.u
+        part = self.symbols.substitute(part)
         tests = list(extract_type(part, classes.Argument))
         geometry = list(extract_type(part, classes.GeometricQuantity))
-        data = [f for f in extract_coefficients(part) if f is not u]
-        fixed = data + [mesh.coordinates] * bool(geometry)
+        functions = extract_coefficients(part)
+        unknowns = [f for f in functions if f is u]
+        known = [f for f in functions if f is not u and script.layout.holds(f)]
+        data = [f for f in functions if not script.layout.holds(f)]
+        fixed = data + [script.mesh.coordinates] * bool(geometry)
+        fields = [*tests, *(p for f in (*functions, *fixed) for p in f.subfunctions)]
         if not (
             (metadata.get("quadrature_rule"), metadata["quadrature_degree"]) == ("KMV", 1)
-            and region.integral_type == "cell"
+            and region.family == "cell"
             and len(tests) == 1
+            and not (script.shape or any(map(self.is_derived, functions)))
             and not extract_type(part, classes.Derivative)
             and all(isinstance(quantity, classes.SpatialCoordinate) for quantity in geometry)
-            and all(_is_vertex_space(f.function_space()) for f in (*tests, *fixed, *u.subfunctions))
+            and all(_is_vertex_space(f.function_space()) for f in fields)
         ):
             return None
 
-        (test,) = tests
-        unknowns = [u] if u in extract_coefficients(part) else []
-        state = fd.Constant(np.zeros(value_size(u)))
-        values = fd.Constant(np.zeros(max(1, sum(map(value_size, fixed)))))
-        mapping = unpack(unknowns, state.__getitem__) | unpack(data + geometry, values.__getitem__)
+        (test,), mapping, vectors = tests, {}, []
+        for group in (unknowns, known, data + geometry):
+            vectors.append(fd.Constant(np.zeros(max(1, sum(map(value_size, group))))))
+            mapping |= unpack(group, vectors[-1].__getitem__)
         units = [shaped(unit, test.ufl_shape) for unit in np.eye(value_size(test)).tolist()]
         rows = [remove_component_tensors(ufl.replace(part, mapping | {test: e})) for e in units]
         jacobian = [
-            self.symbols.derivative(row, state, direction)
+            self.symbols.derivative(row, vectors[0], direction)
             for row in rows
-            for direction in np.eye(len(state) * len(unknowns), dtype=int).tolist()
+            for direction in np.eye(sum(map(value_size, unknowns)), dtype=int).tolist()
         ]
         groups = rows, jacobian, [self.symbols.tangent(row) for row in rows]
-        number, reads, stored = self._program.add(
-            [self._pointwise(group) for group in groups], len(rows), [state]
-        )
+        kernels = [self._pointwise(group) for group in groups]
+        reads = self._program.add(kernels, len(rows), vectors[:1], vectors[1:2])
         lumped = ufl.inner(shaped([1.0] * len(rows), test.ufl_shape), test)
-        mass = self._patch(lumped, measure, field, region, Kind.SOURCE)
-        fields = list(range(len(u.subfunctions))) if reads.size else []
-        fixed = fixed if stored.size else []
-        return Term(number, Kind.GENERAL, 0, field, region, len(rows), fields, fixed, mass)
+        mass = self.patch(lumped, measure, field, region, problem, Kind.SOURCE)
+        read = [g for g, v in zip((unknowns, known), vectors) if among(v, reads.state.sources)]
+        state = [script.layout.place(p)[2] for group in read for f in group for p in f.subfunctions]
+        fixed = [part for f in fixed for part in f.subfunctions] if reads.fixed.size else []
+        where = field, region, len(rows)
+        return Term(reads.number, Kind.GENERAL, 0, *where, state, reads.varied, fixed, mass)
 
-    def interpolation(self, expression: Any, field: int) -> Term:
+    def interpolation(
+        self, expression: Any, element: Any, field: int, region: Region, kind: Kind, theta: int
+    ) -> Term:
         """Return a term whose outputs are an expression's degrees of freedom on each cell."""
-        mesh, element = self.problem.mesh, self.problem.dofs.fields[field].ufl_element()
-        value = self.symbols.substitute(expression)
-        kernels = [
-            [] if isinstance(e, classes.Zero) else [expression_kernel(e, element, mesh)]
-            for e in (value, ufl.zero(), self.symbols.tangent(value))
-        ]
-        region = Region("cell", entity_counts(mesh, "cell", ("everywhere",), ()))
-        return self._term(kernels, Kind.GENERAL, 0, field, region)
+        groups: list[Group] = [[self._interpolation(expression, element)], None, None]
+        is_plain = not (self.script.shape or any(map(self.is_derived, data_of(expression))))
+        if kind == Kind.GENERAL and is_plain:
+            slope = self.symbols.tangent(self.symbols.substitute(expression))
+            is_zero = isinstance(slope, classes.Zero)
+            groups[2] = [] if is_zero else [self._interpolation(slope, element)]
+        return self._term(groups, kind, theta, field, region, None)
+
+    def uniform(self, entries: list, number: int | None = None) -> int:
+        """Compile scalar expressions of Constants, and return their term's number."""
+        values = [self.symbols.substitute(entry) for entry in entries]
+        groups: list[list] = [values, [], [self.symbols.tangent(value) for value in values]]
+        kernels = [self._pointwise(group) for group in groups]
+        return self._program.add(kernels, len(values), number=number).number
 
     def source(self) -> str:
         """Return the C for all terms so far and their weights."""
-        thetas = [self.symbols.substitute(theta) for theta in self.symbols.thetas]
-        groups: list[list] = [thetas, [], [self.symbols.tangent(theta) for theta in thetas]]
-        self._program.add([self._pointwise(group) for group in groups], len(thetas), [], number=0)
+        self.uniform(list(self.symbols.thetas), number=0)
         return self._program.source()

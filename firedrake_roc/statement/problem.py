@@ -1,192 +1,207 @@
-"""The user's problem in one normal form, with its parameters and outputs."""
+"""One variational problem in normal form: integrals, assembled loads, and conditions."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import stop_annotating
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms import expand_derivatives
 
-from firedrake_roc.backend.arrays import owned, shares_component, writable
-from firedrake_roc.backend.conditions import bc_value
+from firedrake_roc.backend.conditions import as_values, bc_marks, bc_path, bc_value
 from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.backend.forms import assembler
-from firedrake_roc.backend.parallel import keep_alive
-from firedrake_roc.outputs import PointValue
-from firedrake_roc.parameters import Parameter
-from firedrake_roc.ranges.space import ParameterSpace
-from firedrake_roc.statement.expressions import data_of
-from firedrake_roc.statement.refusals import check_form, check_space, refuse
+from firedrake_roc.backend.solvers import problem_of
+from firedrake_roc.statement.expressions import among, data_of
+from firedrake_roc.statement.refusals import check_form, check_problem, refuse
 
 
-class ParametrizedProblem:
-    """A variational problem, its parameters and its outputs.
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """Rows that equal a given value: those of a DirichletBC, or all of an initial state."""
+
+    field: int
+    component: tuple[int, ...]  # as for Function.sub
+    rows: np.ndarray  # a mask over the problem's owned rows
+    value: Any  # an expression, or a float for every degree of freedom
+    name: str
+
+    def space(self, parts: Sequence[fd.Function]) -> Any:
+        """Return the space of the field, or of its component."""
+        space = parts[self.field].function_space()
+        return space.sub(*self.component) if self.component else space
+
+    def applied(self, parts: Sequence[fd.Function], dofs: Dofs, value: Any) -> np.ndarray:
+        """Return a vector that has a value's degrees of freedom at the condition's rows."""
+        vector, width = np.zeros(dofs.size), dofs.fields[self.field].block_size
+        nodes = vector[dofs.slices[self.field]].reshape(-1, width)
+        values = as_values(self.space(parts), value)
+        nodes[:] = values.reshape(-1, 1 if self.component else width)[: len(nodes)]
+        return vector
+
+
+@dataclass(eq=False)
+class Problem:
+    """Equations for some fields. Rows under a condition are u - g, and the rest are the form's.
 
     Attributes
     ----------
+    parts, dofs
+        The fields that are solved for, and the layout of the rows.
+    u, solver
+        The user's, unless this is an initial state.
     form
         The residual's integrals, on the user's unrestricted space.
     loads
-        The residual's assembled parts, as pairs of a weight and a Cofunction.
+        The residual's other parts, as pairs of a weight and a Cofunction or what assembles to one.
+    previous
+        Where the result depends on the u that the solver finds, a Function that holds that u.
+    held
+        The rows at which a DirichletBC keeps the values that u has.
     """
 
-    def __init__(
-        self,
-        problem: fd.NonlinearVariationalProblem,
-        parameters: Mapping[str, Parameter],
-        outputs: Mapping[str, Any] | None,
-    ) -> None:
-        self.space = ParameterSpace.of(parameters)
-        self.coefficients = [parameter.coefficient for parameter in parameters.values()]
-        check_space(problem)
-        self.u, self.bcs = problem.u, tuple(problem.bcs)
-        self.mesh = self.u.function_space()[0].mesh()
-        self.comm = self.mesh.comm
-        keep_alive(self.comm)
-        self.compiler_parameters = dict(problem.form_compiler_parameters or {})
-        self.form, self.loads = self._split_residual(problem)
-        if not isinstance(outputs, Mapping | None):
-            raise TypeError("outputs must map names to forms, such as {'mean': u * dx}.")
-        self.outputs = {name: self._output(name, out) for name, out in (outputs or {}).items()}
-        self.check()
-        self.vertices = {
-            name: self._vertex(name, output.point)
-            for name, output in self.outputs.items()
-            if isinstance(output, PointValue)
-        }
-        self.dofs = Dofs(self.u.function_space())
-
-    def _split_residual(self, problem: Any) -> tuple[ufl.Form, list]:
-        parts = [(1, problem.F)]
-        if isinstance(problem.F, ufl.FormSum):
-            parts = list(zip(problem.F.weights(), problem.F.components()))
-        loads = [(ufl.as_ufl(w), part) for w, part in parts if isinstance(part, fd.Cofunction)]
-        forms = [(w, part) for w, part in parts if not isinstance(part, fd.Cofunction)]
-        for _, part in forms:
-            check_form(part, self.mesh, "the residual")
-        form = sum(part if weight == 1 else weight * part for weight, part in forms)
-        (test,) = form.arguments()
-        space = self.u.function_space()
-        if problem.restrict:
-            form = ufl.replace(form, {problem.u_restrict: self.u, test: fd.TestFunction(space)})
-        elif test.function_space() != space:
-            raise refuse("a test space other than the solution's", "Use TestFunction(V).")
-        return self._without_views(form), loads
-
-    def _without_views(self, expression: Any) -> Any:
-        """Rewrite ``u.sub(i)``, which UFL takes for unrelated data, in terms of u."""
-        mixed = len(self.u.subfunctions) > 1
-        symbols = fd.split(self.u) if mixed else [self.u]
-        wholes = [*zip(self.u.subfunctions, symbols)]
-        wholes += [(c, c) for c in self.coefficients if isinstance(c, fd.Function)]
-        mapping = {}
-        for function in extract_coefficients(expression):
-            for whole, symbol in wholes:
-                component = shares_component(function, whole)
-                if component is not None and function is not symbol:
-                    mapping[function] = symbol[component] if component else symbol
-        return ufl.replace(expression, mapping) if mapping else expression
-
-    def _output(self, name: str, output: Any) -> Any:
-        if not isinstance(name, str):
-            raise TypeError(f"The name of an output must be a string, not {name!r}.")
-        if isinstance(output, PointValue):
-            expression = self._without_views(ufl.as_ufl(output.expression))
-            point = np.atleast_1d(np.asarray(output.point, dtype=float))
-            if expression.ufl_shape or point.shape != (self.mesh.geometric_dimension,):
-                raise ValueError(
-                    f"The output {name!r} needs a scalar expression, such as u[0], and a point "
-                    f"with {self.mesh.geometric_dimension} coordinates."
-                )
-            return PointValue(expression, point.tolist())
-        if not isinstance(output, ufl.BaseForm) or output.arguments():
-            raise TypeError(
-                f"The output {name!r} must be a form without test or trial functions, "
-                "such as u * dx, or a PointValue. Do not assemble it."
-            )
-        check_form(output, self.mesh, f"the output {name!r}")
-        return self._without_views(output)
-
-    def _vertex(self, name: str, point: Sequence[float]) -> Any:
-        with stop_annotating():
-            vertex = fd.VertexOnlyMesh(self.mesh, [point], missing_points_behaviour="ignore")
-        if not self.comm.allreduce(len(owned(vertex.coordinates))):
-            raise ValueError(f"The point {point} of the output {name!r} is outside the mesh.")
-        return vertex
+    parts: tuple[fd.Function, ...]
+    dofs: Dofs
+    conditions: list[Condition]
+    u: Any = None
+    solver: Any = None
+    form: Any = None
+    loads: list = field(default_factory=list)
+    compiler_parameters: dict = field(default_factory=dict)
+    previous: Any = None
+    held: np.ndarray | None = None
 
     @property
-    def equation_data(self) -> list:
-        """The Constants and Functions that the solution depends on, parameters included."""
-        expressions = [self.form, *map(bc_value, self.bcs), *(w for w, _ in self.loads)]
-        found = [item for expression in expressions for item in data_of(expression)]
-        found += [load for _, load in self.loads]
-        return [item for item in {id(item): item for item in found}.values() if item is not self.u]
-
-    @property
-    def data(self) -> list:
-        """`equation_data`, and what the outputs depend on besides."""
-        found = self.equation_data
-        for output in self.outputs.values():
-            found += data_of(output.expression if isinstance(output, PointValue) else output)
-        return [item for item in {id(item): item for item in found}.values() if item is not self.u]
-
-    def is_parameter(self, item: Any) -> bool:
-        """Return whether a Constant or Function is a declared parameter."""
-        return any(item is coefficient for coefficient in self.coefficients)
-
-    def check(self) -> None:
-        """Check what can change after construction, as the values of boundary conditions can."""
-        for name, coefficient in zip(self.space.names, self.coefficients):
-            if not any(item is coefficient for item in self.data):
-                raise ValueError(
-                    f"The parameter {name!r} appears nowhere in the form, the boundary conditions "
-                    "or the outputs. Its value was probably frozen by interpolate(), project(), "
-                    "float() or Constant(2 * mu). Use the expression itself in their place."
-                )
-        if self.u not in expand_derivatives(self.form).coefficients():
-            raise ValueError("The residual does not depend on u. Write the form in terms of it.")
-        for value in map(bc_value, self.bcs):
-            if self.u in extract_coefficients(self._without_views(value)):
-                raise refuse("Dirichlet values that depend on the solution", "Copy the data.")
-            if extract_type(value, ufl.classes.BaseFormOperator):
-                raise refuse("interpolate() in a Dirichlet value", "Pass the expression itself.")
-
-    def present_parameters(self) -> np.ndarray:
-        """Return the values that the parameters' coefficients hold now."""
-        return np.concatenate([owned(c).ravel() for c in self.coefficients])
-
-    def assign(self, mu: np.ndarray) -> None:
-        """Set the parameters' coefficients, without pyadjoint seeing it."""
-        for coefficient in self.coefficients:
-            values = writable(coefficient)
-            values.flat, mu = mu[: values.size], mu[values.size :]
-
-    @contextmanager
-    def borrowed(self) -> Iterator[None]:
-        """Allow u and the parameters to be overwritten, off the tape, and restore them after."""
-        state, mu = self.dofs.read(self.u), self.present_parameters()
-        try:
-            with stop_annotating():
-                yield
-        finally:
-            self.dofs.write(state, self.u)
-            self.assign(mu)
+    def expressions(self) -> list:
+        """All that defines the problem."""
+        values = [condition.value for condition in self.conditions]
+        forms = [] if self.form is None else [self.form]
+        return [*forms, *values, *(w for w, _ in self.loads), *(load for _, load in self.loads)]
 
     @cached_property
-    def _assemble(self) -> Any:
+    def _assemble(self) -> Callable:
         assemble = assembler(self.form, self.compiler_parameters)
         tensor = fd.Cofunction(self.u.function_space().dual())
         return lambda: assemble(tensor=tensor)
 
-    def assemble_residual(self, vector: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        """Return the residual without boundary conditions. It overwrites u and the parameters."""
-        self.assign(mu)
-        self.dofs.write(vector, self.u)
-        residual = self.dofs.read(self._assemble())
-        for weight, load in self.loads:
-            residual += float(weight) * self.dofs.read(load)
-        return residual
+    def integrals(self) -> np.ndarray:
+        """Return the form, assembled at the present values."""
+        return np.zeros(self.dofs.size) if self.form is None else self.dofs.read(self._assemble())
+
+
+def _summands(form: Any, weight: Any = 1) -> Iterator[tuple[Any, Any]]:
+    if isinstance(form, ufl.FormSum):
+        for factor, part in zip(form.weights(), form.components()):
+            yield from _summands(part, weight * factor)
+    elif isinstance(form, ufl.Action) and isinstance(getattr(form.left(), "a", 0), ufl.Form):
+        yield weight, fd.action(form.left().a, form.right())
+    elif not isinstance(form, ufl.ZeroBaseForm):
+        yield weight, form
+
+
+def _unrestricted(problem: Any) -> Any:
+    """Undo ``restrict=True``, which changes the space and nothing else."""
+    F, test = problem.F, fd.TestFunction(problem.u.function_space())
+    if not problem.restrict:
+        return F
+    if isinstance(F, ufl.Interpolate):
+        return ufl.replace(F.argument_slots()[0], {problem.u_restrict: problem.u})
+    if isinstance(F, ufl.FormSum):
+        parts = [
+            p.argument_slots()[0] if isinstance(p, ufl.Interpolate) else p for p in F.components()
+        ]
+        return ufl.replace(ufl.FormSum(*zip(parts, F.weights())), {problem.u_restrict: problem.u})
+    return ufl.replace(F, {problem.u_restrict: problem.u, F.arguments()[0]: test})
+
+
+def _split_residual(problem: Any, mesh: Any) -> tuple[Any, list]:
+    """Return the integrals over the mesh, and the loads."""
+    forms, loads = [], []
+    for weight, part in _summands(_unrestricted(problem)):
+        if isinstance(part, fd.slate.TensorBase):
+            check_form(part, mesh, "the residual")
+        pieces = [part]
+        if isinstance(part, ufl.Form):
+            here = [i for i in part.integrals() if i.ufl_domain() is mesh]
+            elsewhere = [i for i in part.integrals() if i.ufl_domain() is not mesh]
+            forms += [ufl.Form(here) if weight == 1 else weight * ufl.Form(here)] * bool(here)
+            pieces = [ufl.Form([integral]) for integral in elsewhere]
+        for piece in pieces:
+            if among(problem.u, data_of(piece)):
+                check_form(piece, mesh, "the residual")
+            loads.append((ufl.as_ufl(weight), piece))
+    if not forms or problem.u not in expand_derivatives(sum(forms)).coefficients():
+        raise ValueError("The residual does not depend on u. Write the form in terms of it.")
+    return sum(forms), loads
+
+
+def _takes_one_step(problem: Any, solver: Any, form: ufl.Form, in_loop: bool) -> bool:
+    """Return whether the result depends on where u starts, as when ``L`` of ``a == L`` reads u."""
+    if solver.snes.getType() != "ksponly" or not isinstance(problem.J, ufl.Form):
+        return False
+    u, linear = problem.u_restrict, isinstance(problem, fd.LinearVariationalProblem)
+    if u in expand_derivatives(problem.J).coefficients():
+        return linear or in_loop
+    reading = [i for i in form.integrals() if among(problem.u, data_of(i.integrand()))]
+    return linear and len(reading) > len(fd.action(problem.J, u).integrals())
+
+
+def _one_step(problem: Any, form: ufl.Form, previous: fd.Function) -> ufl.Form:
+    """Return the linear equation of one Newton step from `previous`."""
+    u, (test, trial) = problem.u, problem.J.arguments()
+    change = {problem.u_restrict: previous, test: form.arguments()[0], trial: u - previous}
+    step = ufl.replace(expand_derivatives(problem.J), change)
+    return ufl.replace(expand_derivatives(form), {u: previous}) + step
+
+
+def _conditions(
+    result: Problem, bcs: Sequence, rewrite: Callable, in_loop: bool
+) -> list[Condition]:
+    u, dofs, parts, conditions = result.u, result.dofs, result.parts, []
+    held = np.zeros(dofs.size, dtype=bool)
+    for bc in bcs:
+        path, rows = bc_path(bc), dofs.read(bc_marks(bc, u.function_space())) != 0
+        index, component = (path[0], path[1:]) if len(parts) > 1 else (0, path)
+        name, value = f"the DirichletBC on {bc.sub_domain}", rewrite(bc_value(bc))
+        condition = Condition(index, component, rows, value, name)
+        held &= ~rows
+        if among(u, data_of(value)) and in_loop:
+            result.previous = u.copy(deepcopy=True) if result.previous is None else result.previous
+            condition = replace(condition, value=ufl.replace(value, {u: result.previous}))
+        elif among(u, data_of(value)):
+            kept = u.copy(deepcopy=True)
+            dofs.write(np.sin(dofs.order), kept)
+            twin = ufl.replace(value, {u: kept})
+            gap = (condition.applied(parts, dofs, twin) - dofs.read(kept)) * rows
+            if dofs.maxima(gap).max() > 1e-10:
+                raise refuse(f"a value of {name} that changes with each solve", "Copy the data.")
+            held |= rows
+            condition = replace(condition, value=twin)
+            kept.assign(u)
+        conditions.append(condition)
+    result.held = held if dofs.comm.allreduce(held.sum()) else None
+    return conditions
+
+
+def read_problem(solver: Any, rewrite: Callable[[Any], Any], in_loop: bool) -> Problem:
+    """Return a solver's problem as it is now. `rewrite` normalises forms and expressions."""
+    problem = problem_of(solver)
+    check_problem(problem)
+    u, space = problem.u, problem.u.function_space()
+    mesh = space[0].mesh()
+    if len({field.mesh() for field in space}) > 1:
+        raise refuse("more than one mesh in the solution's space", "Solve on one mesh.")
+    form, loads = _split_residual(problem, mesh)
+    form = rewrite(form)
+    check_form(form, mesh, "the residual")
+    if form.arguments()[0].function_space() != space:
+        raise refuse("a test space other than the solution's", "Use TestFunction(V).")
+    options = dict(problem.form_compiler_parameters or {})
+    result = Problem(u.subfunctions, Dofs(space), [], u, solver, form, loads, options)
+    result.conditions = _conditions(result, problem.bcs, rewrite, in_loop)
+    if _takes_one_step(problem, solver, form, in_loop):
+        result.previous = u.copy(deepcopy=True) if result.previous is None else result.previous
+        result.form = rewrite(_one_step(problem, form, result.previous))
+    return result

@@ -1,19 +1,22 @@
 """Notice when data that a model was trained on has changed."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import firedrake as fd
 import numpy as np
 
-from firedrake_roc.backend.arrays import owned
-from firedrake_roc.backend.conditions import bc_identity, bc_value
-from firedrake_roc.statement.problem import ParametrizedProblem
+from firedrake_roc.backend.arrays import owned, storage_of
+from firedrake_roc.backend.conditions import bc_state, bc_value
+from firedrake_roc.backend.solvers import problem_of
+from firedrake_roc.statement.expressions import among, label
+
+if TYPE_CHECKING:
+    from firedrake_roc.statement.script import Script
 
 # Unequal, so that swapped values show; few enough to stay in the fastest cache.
 _WEIGHTS = np.random.default_rng(0).uniform(1, 2, 256)
 
 
-def _digest(item: Any) -> bytes:
+def digest(item: Any) -> bytes:
     """Sum the values in runs, with weights. Version counters would miss writes through views."""
     parts = []
     for part in item.subfunctions:
@@ -23,38 +26,76 @@ def _digest(item: Any) -> bytes:
     return np.concatenate(parts).tobytes()
 
 
-def label(item: Any) -> str:
-    """Name a Constant, Function or Cofunction as the user knows it."""
-    name = item.name if isinstance(item, fd.Constant) else item.name()
-    return f"the {type(item).__name__} {name!r}"
-
-
 class Watch:
     """The values of all that is not a parameter, as they were when training began."""
 
-    def __init__(self, problem: ParametrizedProblem) -> None:
-        self._problem = problem
-        fixed = [item for item in problem.data if not problem.is_parameter(item)]
-        named = [(label(item), item) for item in fixed]
-        named.append(("the mesh's coordinates", problem.mesh.coordinates))
-        self._data = [(name, item, _digest(item)) for name, item in named]
-        self._bcs = [(bc, bc_identity(bc), bc_value(bc)) for bc in problem.bcs]
+    def __init__(self, script: "Script") -> None:
+        self._script = script
+        named = [(label(item), item) for item in script.data if not script.is_parameter(item)]
+        if loop := script.loop:
+            unwritten = [part for slot in script.layout.slots for part in slot.parts]
+            own = [p.previous.subfunctions for p in script.problems if p.previous is not None]
+            known = {*loop.start, *(storage_of(part) for parts in own for part in parts)}
+            named += [(label(part), part) for part in unwritten if storage_of(part) not in known]
+            self._check_unchanged_since(loop.read)
+        if not script.shape:
+            named.append(("the mesh's coordinates", script.mesh.coordinates))
+        self._data = [(name, item, digest(item)) for name, item in named]
+        self._solved = [problem for problem in script.problems if problem.solver]
+        self._conditions = [self._conditions_of(problem) for problem in self._solved]
+        self._held = [(p, p.dofs.read(p.u)[p.held]) for p in self._solved if p.held is not None]
 
-    def changed(self) -> list[str]:
-        """Return, on every rank, the names of what has changed on any."""
-        names = [name for name, item, digest in self._data if _digest(item) != digest]
-        names += [
-            f"the value of the DirichletBC on {bc.sub_domain}"
-            for bc, identity, value in self._bcs
-            if bc_identity(bc) is not identity and not bc_value(bc) == value
-        ]
-        return next(filter(None, self._problem.comm.allgather(names)), [])
+    def _check_unchanged_since(self, read: tuple) -> None:
+        script = self._script
+        own = [*script.parameters, script.mesh.coordinates]
+        names = [label(f) for f, before in read if digest(f) != before and not among(f, own)]
+        if names := next(filter(None, script.comm.allgather(names)), []):
+            raise ValueError(
+                f"The loop reads {' and '.join(names)}, which changed after the TimeLoop was made "
+                "but is never assigned in its body. Add the entry that assigns it, or make the "
+                "TimeLoop anew."
+            )
+
+    def _conditions_of(self, problem: Any) -> list[tuple]:
+        # A subclass may find its nodes by position, and a shape moves them.
+        bcs, with_nodes = problem_of(problem.solver).bcs, not self._script.shape
+        return [(bc.sub_domain, bc_state(bc, with_nodes), bc_value(bc)) for bc in bcs]
+
+    def changed(self, with_solution: bool = False) -> list[str]:
+        """Return, on every rank, the names of what has changed on any.
+
+        `with_solution` includes the values that a ``DirichletBC(V, u, ...)`` takes from u.
+        """
+        names = [name for name, item, before in self._data if digest(item) != before]
+        for problem, before in zip(self._solved, self._conditions):
+            now = self._conditions_of(problem)
+            names += ["the list of boundary conditions"] * (len(now) != len(before))
+            names += [
+                f"the DirichletBC on {a[0]}"
+                for a, b in zip(before, now)
+                if a[1] != b[1] or not (a[2] is b[2] or bool(a[2] == b[2]))
+            ]
+        for problem, values in self._held if with_solution and not self._script.loop else ():
+            gap = np.abs(problem.dofs.read(problem.u)[problem.held] - values).max(initial=0)
+            # Iterative solvers move Dirichlet values a little.
+            if not gap <= 1e-6 * np.abs(values).max(initial=0):
+                names.append("the values that a DirichletBC takes from the solution")
+        return next(filter(None, self._script.comm.allgather(names)), [])
 
     def check(self) -> None:
         """Raise if the model no longer describes the user's problem."""
-        if names := self.changed():
+        if names := self.changed(with_solution=True):
             raise RuntimeError(
                 f"The reduced model is stale: {' and '.join(names)} changed after training. "
                 "Restore the old value, or make a new ROCReducer, with whatever varies declared "
                 "as a Parameter."
+            )
+
+    def check_after_solve(self) -> None:
+        """Raise if a truth solve has changed any of the data."""
+        if names := self.changed():
+            raise RuntimeError(
+                f"The truth solve changed {' and '.join(names)}, probably in a callback, so the "
+                "form alone does not define the problem. Write that dependence in UFL, or as an "
+                "entry of the TimeLoop."
             )

@@ -1,42 +1,56 @@
-"""Truth solves with the user's SNES: warm starts, and recovery from divergence."""
+"""Steady truth solves with the user's SNES: warm starts, and recovery from divergence."""
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.backend.solvers import release_solver, remove_nullspace
-from firedrake_roc.sampling.equations import Equations
+from firedrake_roc.backend.solvers import (
+    applies_conditions_first,
+    has_linear_solver,
+    remove_nullspace,
+    run_solver,
+)
+from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.statement.staleness import Watch
-from firedrake_roc.truth.continuation import Snapshot, follow
+from firedrake_roc.truth.continuation import Snapshot, follow, on_one_branch
 from firedrake_roc.truth.tolerances import aiming_at
 
-_PETSC_NOT_CONVERGED = 91
+# A solution cannot have hopped to another branch if it is this near to its guess, and this near
+# to a snapshot: zero and mirror images are farther.
+_NEAR_GUESS, _NEAR_SNAPSHOT = 0.02, 0.5
+# How many training points may stand in for present parameters at which the solver fails.
+_MOST_ROOTS = 12
 
 
 class TruthSolver:
-    """Solves the full problem. The caller must have borrowed u and the parameters.
+    """Solves the full problem. The caller must have borrowed the script's state.
 
-    A cold start is the value that u has when this is made.
+    A cold start is the value that u has when this is made. The branch is the one that the solver
+    finds from there, at the parameters of that time.
     """
 
-    def __init__(
-        self, equations: Equations, solver: fd.NonlinearVariationalSolver, watch: Watch
-    ) -> None:
-        self._equations, self._solver, self._watch = equations, solver, watch
-        self._problem, self._dofs = equations.problem, equations.dofs
+    def __init__(self, equation: Equation, watch: Watch) -> None:
+        self._equation, self._watch, self._dofs = equation, watch, equation.dofs
+        self._problem, self._script = equation.problem, equation.script
+        self._solver, self._present = self._problem.solver, self._script.present_parameters()
         cold = self._dofs.read(self._problem.u)
         self._cold = cold if self._dofs.maxima(cold).any() else 0.0
         self._largest_residual = 0.0
+        self._root: Snapshot | None = None
 
-    def _constrained(self, guess: np.ndarray | float, mu: np.ndarray) -> np.ndarray:
+    def constrained(self, guess: np.ndarray | float, mu: np.ndarray) -> np.ndarray:
+        """Return a vector with the Dirichlet values put in."""
         vector = np.zeros(self._dofs.size) + guess
-        vector[self._equations.dirichlet.indices] = self._equations.boundary_values(mu)
+        vector[self._equation.dirichlet.indices] = self._equation.boundary_values(mu)
         return vector
 
     def _residual_at(self, guess: np.ndarray | float, mu: np.ndarray) -> float:
-        return self._dofs.norm(self._equations.residual(self._constrained(guess, mu), mu))
+        return self._dofs.norm(self._equation.residual(self.constrained(guess, mu), mu))
 
-    def _cold_residual(self, mu: np.ndarray) -> float:
+    def cold_residual(self, mu: np.ndarray) -> float:
         """Return the first residual of a cold start."""
+        if self._script.shape:
+            self._script.assign(mu)
+            self._script.shape.check(self._script.space.describe(mu))
         norm = self._residual_at(self._cold, mu)
         # u may already hold a solution, so measure away from it too, where the form is defined.
         for factor in (0.0, 1.1) if norm and np.ndim(self._cold) else ():
@@ -44,51 +58,87 @@ class TruthSolver:
                 return float(np.fmax(norm, away))
         return norm
 
-    def _run_solver(self) -> None:
-        """Solve, and raise what went wrong rather than PETSc's wrapping of it."""
-        try:
-            self._solver.solve()
-        except fd.PETSc.Error as error:
-            release_solver(self._solver)
-            # This is how snes_error_if_not_converged reports divergence.
-            if error.ierr == _PETSC_NOT_CONVERGED:
-                raise fd.ConvergenceError("PETSc did not converge.") from None
-            raise (error.__cause__ or error) from None
+    def snapshot(self, mu: np.ndarray) -> tuple[Snapshot, np.ndarray]:
+        """Return the present u as a snapshot, and how far its Dirichlet values were off."""
+        remove_nullspace(self._solver, self._problem.u)
+        returned = self._dofs.read(self._problem.u)
+        vector = self.constrained(returned, mu)
+        snapshot = Snapshot(mu, vector, self._equation.residual(vector, mu))
+        return snapshot, self._dofs.maxima(vector - returned)
 
     def _attempt(
         self, mu: np.ndarray, guess: np.ndarray | float, cold_residual: float, again: bool = True
     ) -> Snapshot:
-        problem, snes, failure = self._problem, self._solver.snes, None
+        problem, failure = self._problem, None
+        if problem.previous is not None:
+            guess = self._dofs.read(problem.previous)
         # This also sets u and the parameters.
         warm_residual = self._residual_at(guess, mu)
+        if not applies_conditions_first(self._solver):
+            self._dofs.write(np.zeros(self._dofs.size) + guess, problem.u)
         with aiming_at(self._solver, cold_residual, warm_residual) as target:
             try:
-                self._run_solver()
+                run_solver(self._solver)
             except fd.ConvergenceError as error:
                 failure = fd.ConvergenceError(" ".join(str(error).split()))
-        if changed := self._watch.changed():
-            raise RuntimeError(
-                f"The truth solve changed {' and '.join(changed)}, probably in a callback, so the "
-                "form alone does not define the problem. Write that dependence in UFL."
-            )
-        remove_nullspace(self._solver, problem.u)
-        returned = self._dofs.read(problem.u)
-        vector = self._constrained(returned, mu)
-        residual = self._equations.residual(vector, mu)
-        norm = self._dofs.norm(residual)
+        self._watch.check_after_solve()
+        snapshot, moved = self.snapshot(mu)
+        norm = self._dofs.norm(snapshot.residual)
         if failure and not norm <= target:
             raise failure
         # Algebraic multigrid can move Dirichlet values, by a fraction of the way that u went.
-        if again and norm > target and self._dofs.maxima(vector - returned).any():
-            return self._attempt(mu, vector, cold_residual, again=False)
+        if again and norm > target and moved.any():
+            return self._attempt(mu, snapshot.vector, cold_residual, again=False)
         # SNES also reports success when it stalls, or after one step of ksponly.
-        slack = max(1e-3, 10 * snes.ksp.rtol) * self._largest_residual
+        linear_rtol = self._solver.snes.ksp.rtol if has_linear_solver(self._solver) else 0
+        slack = max(1e-3, 10 * linear_rtol) * self._largest_residual
         if not np.isfinite(norm) or (slack and norm > max(10 * target, slack)):
             raise fd.ConvergenceError(
                 f"The solver stopped at a residual of {norm:.1e}, where a cold start has "
                 f"{cold_residual:.1e}. Check snes_type, snes_stol and any callbacks."
             )
-        return Snapshot(mu, vector, residual)
+        return snapshot
+
+    def _solve_from(
+        self, mu: np.ndarray, guess: np.ndarray | float, cold_residual: float
+    ) -> Snapshot:
+        if cold_residual == 0 and guess is self._cold:
+            return Snapshot(mu, self.constrained(self._cold, mu), np.zeros(self._dofs.size))
+        self._largest_residual = float(np.fmax(self._largest_residual, cold_residual))
+        return self._attempt(mu, guess, cold_residual or self._largest_residual)
+
+    def _on_branch(
+        self, found: Snapshot, guess: np.ndarray | float, known: Snapshot | None
+    ) -> Snapshot:
+        """Return the solution, unless it may lie on another branch than the known one."""
+        if known is None or self._equation.linear:
+            return found
+        maxima = self._dofs.maxima
+        size = np.maximum(maxima(found.vector), maxima(known.vector))
+        is_near = (maxima(found.vector - guess) <= _NEAR_GUESS * size).all()
+        if is_near and (maxima(found.vector - known.vector) <= _NEAR_SNAPSHOT * size).all():
+            return found
+        if not on_one_branch(self._equation, known, found):
+            raise fd.ConvergenceError("The solver converged to another branch.")
+        return found
+
+    def root(self, points: np.ndarray) -> Snapshot | None:
+        """Return the script's own solution at the present parameters, or the nearest that have one.
+
+        Without it, the first snapshot's random parameter would choose the branch.
+        """
+        if self._root is None and not self._equation.linear and len(points):
+            space = self._script.space
+            present = np.clip(np.nan_to_num(self._present), space.low, space.high)
+            distances = np.linalg.norm(space.to_unit(points) - space.to_unit(present), axis=1)
+            ranks = np.unique(np.geomspace(1, len(points), _MOST_ROOTS).astype(int)) - 1
+            for mu in (present, *points[np.argsort(distances, kind="stable")[ranks]]):
+                try:
+                    self._root = self._solve_from(mu, self._cold, self.cold_residual(mu))
+                    break
+                except fd.ConvergenceError:
+                    continue
+        return self._root
 
     @fd.PETSc.Log.EventDecorator("ROCTruthSolve")
     def solve(
@@ -107,29 +157,32 @@ class TruthSolver:
         guess
             A reduced prediction.
         trusted
-            If not, the cold start goes first, since a poor guess may lead to another branch.
+            If not, the cold start goes first, since a poor guess may be slower.
         known
-            A solution from which continuation can set out.
+            A solution on the branch, from which continuation can set out.
 
         Raises
         ------
         firedrake.ConvergenceError
-            If all of these fail.
+            If all of these fail, or leave the branch.
         """
-        cold_residual = self._cold_residual(mu)
-        if cold_residual == 0:
-            return Snapshot(mu, self._constrained(self._cold, mu), np.zeros(self._dofs.size))
-        self._largest_residual = float(np.fmax(self._largest_residual, cold_residual))
+        if known is not None and known.residual is not None and np.array_equal(known.mu, mu):
+            return known
+        cold_residual = self.cold_residual(mu)
         starts = [self._cold] if guess is None else [guess, self._cold]
-        for start in starts if trusted else starts[::-1]:
+        for start in starts if trusted and cold_residual else starts[::-1]:
             try:
-                return self._attempt(mu, start, cold_residual)
+                return self._on_branch(self._solve_from(mu, start, cold_residual), start, known)
             except fd.ConvergenceError as error:
                 reason = str(error)
+        if known is None or self._equation.linear:
+            raise fd.ConvergenceError(reason)
 
-        def attempt(point: np.ndarray, start: np.ndarray) -> Snapshot:
-            return self._attempt(point, start, self._cold_residual(point))
+        def attempt(point: np.ndarray, start: np.ndarray, last: Snapshot) -> Snapshot:
+            found = self._solve_from(point, start, self.cold_residual(point))
+            return self._on_branch(found, start, last)
 
-        if known is not None and (found := follow(self._problem.space, known, mu, attempt)):
-            return found
-        raise fd.ConvergenceError(reason)
+        try:
+            return follow(self._script.space, known, mu, attempt)
+        except fd.ConvergenceError as error:
+            raise fd.ConvergenceError(f"{reason} {error}") from None

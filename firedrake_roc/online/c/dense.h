@@ -4,14 +4,27 @@
 #define ROC_DENSE_H
 
 #include <stddef.h>
+#include <string.h>
 
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUAD(pointer) (*(quad *)(pointer))
 #define TOTAL(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
+/* For code outside the inner loops: inlining and vectorising it only slows the compiler. */
+#define ROC_COLD __attribute__((cold, noinline))
 
 static inline int round_up(int count, int multiple)
 {
     return (count + multiple - 1) / multiple * multiple;
+}
+
+static inline void clear(double *x, size_t count)
+{
+    memset(x, 0, count * sizeof *x);
+}
+
+static inline void copy(double *to, const double *from, size_t count)
+{
+    memcpy(to, from, count * sizeof *to);
 }
 
 static inline double dot(int count, const double *x, const double *y)
@@ -63,6 +76,22 @@ static void transposed_product(int rows, int ld, const double *A, const double *
         for (int w = 0; w < 2; w++)
             QUAD(y + j + 4 * w) = (sums[0][w] + sums[1][w]) + (sums[2][w] + sums[3][w]);
     }
+}
+
+/* C += A^T B, where A has `inner` rows of length `lda`, and C has `rows` rows. */
+static void add_transposed(int inner, int rows, int lda, int ld, const double *A, const double *B,
+                           double *C)
+{
+    for (int i = 0; i < rows; i += 4)
+        for (int j = 0; j < ld; j += 8) {
+            quad sums[4][2] = {{{0}}};
+            const double *a = A + i, *b = B + j;
+            for (int r = 0; r < inner; r++, a += lda, b += ld)
+                for (int k = 0; k < 4; k++)
+                    for (int w = 0; w < 2; w++) sums[k][w] += a[k] * QUAD(b + 4 * w);
+            for (int k = 0; k < 4; k++)
+                for (int w = 0; w < 2; w++) QUAD(C + (i + k) * ld + j + 4 * w) += sums[k][w];
+        }
 }
 
 #endif

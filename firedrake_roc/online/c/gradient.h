@@ -1,72 +1,120 @@
-/* Derivatives of the least-squares solution with respect to the parameters.
+/* Derivatives with respect to the parameters, carried forward through a run.
  *
- * The solution satisfies J^T r = 0, so (J^T J + S) dc = -J^T dr/dmu - T, where S and T are the
- * derivatives of J^T along c and mu, applied to r. They are as small as the residual, so
- * differences of J give them to ample accuracy. All else comes from UFL's derivatives. */
+ * A least-squares solution satisfies J^T r = 0, so (J^T J + S) dc = -J^T dr/dmu - T, where S and T
+ * are the derivatives of J^T along c and mu, applied to r. They are as small as the residual, so
+ * differences of J give them to ample accuracy, and for a square system they vanish. The effect
+ * of known slots comes from differences too, and that of symbols from UFL's derivatives. */
 #ifndef ROC_GRADIENT_H
 #define ROC_GRADIENT_H
 
-#include "solver.h"
+#include "run.h"
 
-/* out += a J^T r, for the Jacobian at the present parameters and c. */
-static void add_stationarity(Solver *s, const double *c, double a, double *out)
+static inline double *symbol_slope(const Run *r, int parameter)
 {
-    const Model *m = s->model;
-    set_state(&s->equations, c);
-    linearise(&s->equations, s->jacobian);
-    for (int i = 0; i < m->equations.rows; i++)
-        axpy(m->ld, a * s->residual[i], s->jacobian + (size_t)i * m->ld, out);
+    return r->slopes + parameter * slope_size(&r->model);
+}
+
+static inline double *state_slope(const Run *r, int parameter)
+{
+    return symbol_slope(r, parameter) + round_up(moving(&r->model), 8);
+}
+
+/* How fast a parameter crosses its range. */
+static inline double speed(const Run *r, int k)
+{
+    return r->model.stretch[k] / (r->model.logarithmic[k] ? fabs(r->at.symbols[k]) : 1);
+}
+
+/* Points the symbols' direction along a parameter, and remembers where the run stands. */
+static ROC_COLD void aim(Run *r, int parameter)
+{
+    const Model *m = &r->model;
+    copy(r->at.direction, symbol_slope(r, parameter), moving(m));
+    r->at.spacing = ROC_DIFFERENCE / speed(r, parameter);
+    clear(r->slope, m->thetas);
+    m->kernels[TANGENT](1, r->slope, NULL, NULL, r->at.symbols);
+    copy(r->base, r->at.symbols, moving(m));
+    copy(r->base + moving(m), r->at.state, m->slots * m->ld);
+}
+
+/* Moves the symbols and the state from there, each by its own step, and prepares a system. */
+static ROC_COLD void shift(Run *r, const Evaluator *e, int parameter, double symbols, double state)
+{
+    const Model *m = &r->model;
+    for (int k = 0; k < moving(m); k++)
+        r->at.symbols[k] = r->base[k] + symbols * r->at.direction[k];
+    copy(r->at.state, r->base + moving(m), m->slots * m->ld);
+    if (state) axpy(m->slots * m->ld, state, state_slope(r, parameter), r->at.state);
+    update_weights(r);
+    prepare(e, 1);
+}
+
+/* The derivative of a system at a fixed unknown, along the parameter that was aimed at. */
+static ROC_COLD void partial(Run *r, const Evaluator *e, int parameter, const double *c,
+                             double *out)
+{
+    const Model *m = &r->model;
+    const System *s = e->system;
+    int known = s->num_couplings + s->num_reads;
+    for (int k = 0; k < s->num_tensors; k++) known += s->tensor[3 * k + 1] != UNKNOWN;
+    if (s->ld) set_unknown(e, c);
+    differentiate(e, r->slope, c, out);
+    double fastest = 0;
+    for (int k = 0; k < m->slots && known; k++) {
+        const double size = weighted_length(m->size, m->amplitude, r->at.state + k * m->ld);
+        const double *slope = state_slope(r, parameter) + k * m->ld;
+        fastest = fmax(fastest, weighted_length(m->size, m->amplitude, slope) / fmax(1, size));
+    }
+    if (!(fastest > 0)) return;
+    for (int sign = -1; sign <= 1; sign += 2) {
+        const double h = sign * ROC_DIFFERENCE / fastest;
+        shift(r, e, parameter, 0, h);
+        evaluate(e, c, r->behind);
+        axpy(s->rows, 0.5 / h, r->behind, out);
+    }
+    shift(r, e, parameter, 0, 0);
 }
 
 /* out = S x, plus T's column for `parameter` unless that is negative. */
-static void curvature(Solver *s, const double *mu, const double *x, int parameter, double *out)
+static ROC_COLD void curvature(Run *r, Solver *s, const double *x, int parameter, double *out)
 {
-    const Model *m = s->model;
-    double speed = length(m, x);
-    if (parameter >= 0)
-        speed += m->stretch[parameter] / (m->logarithmic[parameter] ? fabs(mu[parameter]) : 1);
-    clear(out, m->ld);
-    for (int sign = -1; sign <= 1 && speed > 0; sign += 2) {
-        const double h = sign * 1e-6 / speed;
-        copy(s->trial, s->c, m->ld);
-        axpy(m->ld, h, x, s->trial);
-        if (parameter >= 0) {
-            copy(s->point, mu, m->parameters);
-            s->point[parameter] += h;
-            set_parameters(&s->equations, s->point);
-        }
-        add_stationarity(s, s->trial, 0.5 / h, out);
+    const int ld = s->qr.ld;
+    const double rate = length(s, x) + (parameter >= 0 ? speed(r, parameter) : 0);
+    clear(out, ld);
+    for (int sign = -1; sign <= 1 && rate > 0; sign += 2) {
+        const double h = sign * 1e-6 / rate;
+        copy(s->trial, s->c, ld);
+        axpy(ld, h, x, s->trial);
+        if (parameter >= 0) shift(r, &s->system, parameter, h, h);
+        set_unknown(&s->system, s->trial);
+        linearise(&s->system, s->jacobian);
+        transposed_product(s->qr.rows, ld, s->jacobian, s->residual, s->trial);
+        axpy(ld, 0.5 / h, s->trial, out);
     }
-    if (parameter >= 0) set_parameters(&s->equations, mu);
+    if (parameter >= 0) shift(r, &s->system, parameter, 0, 0);
 }
 
-/* Leaves dc/dmu_parameter in s->step. The QR must be that of the solution. */
-static void coefficient_derivative(Solver *s, const double *mu, int parameter)
+/* Adds the effect of S and T to s->step, by conjugate gradients, preconditioned by J^T J. */
+static ROC_COLD void add_curvature(Run *r, Solver *s, int parameter)
 {
-    const Model *m = s->model;
-    const int ld = m->ld;
+    const int ld = s->qr.ld;
     double *x = s->step, *defect = s->work[0], *direction = s->work[1];
     double *normal = s->work[2], *z = s->work[3]; /* normal = J^T J direction */
-    set_state(&s->equations, s->c);
-    differentiate(&s->equations, s->c, parameter, s->remainder);
-    least_squares(&s->qr, s->remainder, x);
-
-    /* Conjugate gradients, preconditioned by J^T J, add the effect of S and T. */
-    curvature(s, mu, x, parameter, defect);
+    curvature(r, s, x, parameter, defect);
     clear(direction, ld);
     clear(normal, ld);
     double before = INFINITY;
-    for (int iteration = 0; iteration < 2 * m->size; iteration++) {
+    for (int iteration = 0; iteration < 2 * s->qr.columns; iteration++) {
         copy(z, defect, ld);
         solve_normal(&s->qr, z);
         /* Not a number where the difference left the form's domain: then S and T are dropped. */
-        if (!(length(m, z) > 1e-10 * length(m, x))) break;
+        if (!(length(s, z) > 1e-10 * length(s, x))) break;
         const double now = dot(ld, defect, z);
-        for (int k = 0; k < m->size; k++) {
+        for (int k = 0; k < s->qr.columns; k++) {
             direction[k] = now / before * direction[k] - z[k];
             normal[k] = now / before * normal[k] - defect[k];
         }
-        curvature(s, mu, direction, -1, z);
+        curvature(r, s, direction, -1, z);
         axpy(ld, 1, normal, z);
         const double alpha = now / dot(ld, direction, z);
         axpy(ld, alpha, direction, x);
@@ -75,21 +123,35 @@ static void coefficient_derivative(Solver *s, const double *mu, int parameter)
     }
 }
 
-/* Fills outputs x parameters, then size x parameters. The functionals' state must be s->c. */
-static void gradients(Solver *s, const double *mu, double *out)
+/* Updates the derivatives of the slots that an equation has just been solved for. */
+static ROC_COLD void solution_slopes(Run *r, Solver *s)
 {
-    const Model *m = s->model;
+    /* The estimate must not depend on whether gradients were asked for. */
+    const double sensitivity = s->sensitivity;
+    evaluate(&s->system, s->c, s->residual);
+    if (!s->equation.linear) refactorise(s);
+    for (int k = 0; k < r->model.parameters; k++) {
+        aim(r, k);
+        partial(r, &s->system, k, s->c, s->remainder);
+        least_squares(&s->qr, s->remainder, s->step);
+        if (!s->equation.tested) add_curvature(r, s, k);
+        scatter(r, &s->equation, s->step, state_slope(r, k));
+    }
+    s->sensitivity = sensitivity;
+}
+
+/* Fills outputs x parameters, then coefficients x parameters. The outputs must be prepared. */
+static ROC_COLD void write_gradients(Run *r, double *out)
+{
+    const Model *m = &r->model;
     const int p = m->parameters;
-    evaluate(&s->equations, s->c, s->residual);
-    refactorise(s);
     for (int k = 0; k < p; k++) {
-        coefficient_derivative(s, mu, k);
-        for (int j = 0; j < m->size; j++) out[(m->outputs + j) * p + k] = s->step[j];
+        for (int j = 0; j < m->slots * m->size; j++)
+            out[(m->outputs + j) * p + k] = state_slope(r, k)[j / m->size * m->ld + j % m->size];
         if (!m->outputs) continue;
-        differentiate(&s->functionals, s->c, k, s->values);
-        linearise(&s->functionals, s->jacobian);
-        add_product(m->functionals.rows, m->ld, s->jacobian, s->step, s->values);
-        for (int j = 0; j < m->outputs; j++) out[j * p + k] = s->values[j];
+        aim(r, k);
+        partial(r, &r->functionals, k, NULL, r->values);
+        for (int j = 0; j < m->outputs; j++) out[j * p + k] = r->values[j];
     }
 }
 

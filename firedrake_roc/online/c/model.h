@@ -4,13 +4,17 @@
 
 #include "dense.h"
 
-/* Adds one term's contributions on `count` entities to `out`. `symbols` holds the parameters,
- * then a direction in parameter space, then the form's other constants. */
+/* Adds one term's contributions on `count` entities to `out`. `symbols` holds the parameters and
+ * the clocks, then a direction for both, then the form's other constants. */
 typedef void (*Kernel)(int count, double *out, const double *state, const double *fixed,
                        const double *symbols);
 
-/* Each term has three kernels, in this order. Term 0 gives the weights theta(mu). */
+/* Each term has three kernels, in this order. Term 0 gives the weights theta. A derivative's
+ * kernel is null where differences must serve. */
 enum { VALUE, JACOBIAN, TANGENT, KERNELS_PER_TERM };
+
+/* The state is a row of coefficients for each slot. This stands for the ones being solved for. */
+enum { UNKNOWN = -1 };
 
 typedef struct {
     const int *ints;
@@ -19,29 +23,50 @@ typedef struct {
 
 /* A term on its entities (points, cells or facets), and where its results go. */
 typedef struct {
-    int term, entities, inputs, fixed_size, outputs, pairs;
-    const int *dofs;            /* entities x inputs: rows of System.basis */
+    int term, entities, inputs, varied, fixed_size, outputs, pairs;
+    const int *dofs;            /* entities x inputs, of which the first `varied` are unknown */
     const int *source, *target; /* per pair: an entity's output, ascending, and a row */
     const double *fixed, *weight;
 } Block;
 
-/* rows(c; mu) = sum theta_k A_k c + sum theta_k b_k + the blocks' contributions */
+/* Stored vectors, matrices and tensors, each with a weight theta, plus the blocks. The blocks'
+ * pairs lead to the rows themselves, or to `shares` numbers that the tests combine. */
 typedef struct {
-    int rows, num_matrices, num_vectors, num_dofs, num_blocks;
-    const int *matrix_theta, *vector_theta;
-    const double *matrices, *vectors, *basis;
+    int rows, ld, num_dofs, all_dofs, shares;
+    int num_vectors, num_matrices, num_couplings, num_tensors, num_reads, num_blocks;
+    const int *vector_theta, *matrix_theta;
+    const int *coupling; /* theta and slot, of each matrix on a known slot */
+    const int *tensor;   /* theta and two slots; an unknown one comes last */
+    const int *read;     /* slot and count, of the known values that blocks read */
+    const double *vectors, *matrices, *couplings, *tensors, *basis, *known_basis, *tests;
     Reader blocks;
 } System;
 
+/* What a solve in the script becomes. If it is tested, its sampled rows only watch. */
+typedef struct {
+    int size, slots, tested;
+    int linear;    /* its Jacobian depends on no unknown */
+    int constant;  /* nor on a clock or a known slot */
+    int unwatched; /* how many leading rows the estimate leaves out */
+    const int *slot, *width;
+    const double *amplitude;
+    System system, monitor;
+} Equation;
+
+/* A line of the script's loop: its kind, then three numbers whose meaning passes.h gives. */
+enum { SOLVE, COMBINE, CLOCK, TABLE, LINE = 4 };
+
 typedef struct {
     const Kernel *kernels;
-    int parameters, size, ld, fields, outputs, thetas, constants, scratch;
-    int anchors, monomials;
-    const int *logarithmic, *parent, *axis;
+    int parameters, clocks, size, ld, slots, fields, outputs, thetas, constants, scratch;
+    int anchors, monomials, equations, steps, first_lines, lines, stride;
+    const int *logarithmic, *parent, *axis, *line, *sums, *watched;
     double tolerance;
-    const double *constant_values, *origin, *stretch, *low, *high, *amplitude, *factor, *floor;
+    const double *clock_values, *constant_values, *origin, *stretch, *low, *high;
+    const double *amplitude, *factor, *floor, *tables;
     const double *anchor_points, *anchor_radius, *anchor_floor, *anchor_fit;
-    System equations, functionals;
+    System functionals, guard;
+    Reader rest; /* the equations */
 } Model;
 
 static inline const int *read_ints(Reader *from, size_t count)
@@ -59,9 +84,9 @@ static inline const double *read_reals(Reader *from, size_t count)
 
 static inline Block read_block(Reader *from)
 {
-    const int *n = read_ints(from, 6);
-    Block b = {.term = n[0], .entities = n[1], .inputs = n[2],
-               .fixed_size = n[3], .outputs = n[4], .pairs = n[5]};
+    const int *n = read_ints(from, 7);
+    Block b = {.term = n[0], .entities = n[1], .inputs = n[2], .varied = n[3],
+               .fixed_size = n[4], .outputs = n[5], .pairs = n[6]};
     b.dofs = read_ints(from, (size_t)b.entities * b.inputs);
     b.source = read_ints(from, b.pairs);
     b.target = read_ints(from, b.pairs);
@@ -70,47 +95,74 @@ static inline Block read_block(Reader *from)
     return b;
 }
 
-static System read_system(Reader *from, int ld)
+static ROC_COLD void read_system(Reader *from, int slot_ld, System *s)
 {
-    const int *n = read_ints(from, 5);
-    System s = {.rows = n[0], .num_matrices = n[1], .num_vectors = n[2],
-                .num_dofs = n[3], .num_blocks = n[4]};
-    s.matrix_theta = read_ints(from, s.num_matrices);
-    s.vector_theta = read_ints(from, s.num_vectors);
-    s.matrices = read_reals(from, (size_t)s.num_matrices * s.rows * ld);
-    s.vectors = read_reals(from, (size_t)s.num_vectors * s.rows);
-    s.basis = read_reals(from, (size_t)s.num_dofs * ld);
-    s.blocks = *from;
-    for (int b = 0; b < s.num_blocks; b++) read_block(from);
-    return s;
+    const int *n = read_ints(from, 12);
+    *s = (System){.rows = n[0], .ld = n[1], .num_dofs = n[2], .all_dofs = n[3], .shares = n[4],
+                  .num_vectors = n[5], .num_matrices = n[6], .num_couplings = n[7],
+                  .num_tensors = n[8], .num_reads = n[9], .num_blocks = n[10]};
+    s->vector_theta = read_ints(from, s->num_vectors);
+    s->matrix_theta = read_ints(from, s->num_matrices);
+    s->coupling = read_ints(from, 2 * s->num_couplings);
+    s->tensor = read_ints(from, 3 * s->num_tensors);
+    s->read = read_ints(from, 2 * s->num_reads);
+    s->vectors = read_reals(from, (size_t)s->num_vectors * s->rows);
+    s->matrices = read_reals(from, (size_t)s->num_matrices * s->rows * s->ld);
+    s->couplings = read_reals(from, (size_t)s->num_couplings * s->rows * slot_ld);
+    s->tensors = read_reals(from, n[11]);
+    s->basis = read_reals(from, (size_t)s->num_dofs * s->ld);
+    s->known_basis = read_reals(from, (size_t)(s->all_dofs - s->num_dofs) * slot_ld);
+    s->tests = read_reals(from, (size_t)s->shares * round_up(s->rows, 8));
+    s->blocks = *from;
+    for (int b = 0; b < s->num_blocks; b++) read_block(from);
 }
 
-static Model read_model(const Kernel *kernels, const int *ints, const double *reals)
+static ROC_COLD void read_equation(Reader *from, int slot_ld, Equation *e)
+{
+    const int *n = read_ints(from, 6);
+    e->size = n[0], e->slots = n[1], e->tested = n[2];
+    e->linear = n[3], e->constant = n[4], e->unwatched = n[5];
+    e->slot = read_ints(from, e->slots);
+    e->width = read_ints(from, e->slots);
+    e->amplitude = read_reals(from, e->size);
+    read_system(from, slot_ld, &e->system);
+    read_system(from, slot_ld, &e->monitor);
+}
+
+static ROC_COLD void read_model(const Kernel *kernels, const int *ints, const double *reals,
+                                Model *m)
 {
     Reader from = {ints, reals};
-    const int *n = read_ints(&from, 10);
-    Model m = {.kernels = kernels, .parameters = n[0], .size = n[1], .ld = n[2], .fields = n[3],
-               .outputs = n[4], .thetas = n[5], .constants = n[6], .scratch = n[7],
-               .anchors = n[8], .monomials = n[9]};
-    m.logarithmic = read_ints(&from, m.parameters);
-    m.parent = read_ints(&from, m.monomials);
-    m.axis = read_ints(&from, m.monomials);
-    m.tolerance = *read_reals(&from, 1);
-    m.constant_values = read_reals(&from, m.constants);
-    m.origin = read_reals(&from, m.parameters);
-    m.stretch = read_reals(&from, m.parameters);
-    m.low = read_reals(&from, m.parameters);
-    m.high = read_reals(&from, m.parameters);
-    m.amplitude = read_reals(&from, m.size);
-    m.factor = read_reals(&from, m.fields);
-    m.floor = read_reals(&from, m.fields);
-    m.anchor_points = read_reals(&from, (size_t)m.parameters * round_up(m.anchors, 4));
-    m.anchor_radius = read_reals(&from, m.anchors);
-    m.anchor_floor = read_reals(&from, (size_t)m.anchors * m.fields);
-    m.anchor_fit = read_reals(&from, (size_t)m.anchors * m.monomials * m.ld);
-    m.equations = read_system(&from, m.ld);
-    m.functionals = read_system(&from, m.ld);
-    return m;
+    const int *n = read_ints(&from, 19);
+    m->kernels = kernels;
+    m->parameters = n[0], m->clocks = n[1], m->size = n[2], m->ld = n[3], m->slots = n[4];
+    m->fields = n[5], m->outputs = n[6], m->thetas = n[7], m->constants = n[8], m->scratch = n[9];
+    m->anchors = n[10], m->monomials = n[11], m->equations = n[12], m->steps = n[13];
+    m->first_lines = n[14], m->lines = n[15], m->stride = n[16];
+    m->logarithmic = read_ints(&from, m->parameters);
+    m->parent = read_ints(&from, m->monomials);
+    m->axis = read_ints(&from, m->monomials);
+    m->line = read_ints(&from, LINE * m->lines);
+    m->sums = read_ints(&from, n[17]);
+    m->watched = read_ints(&from, m->slots);
+    m->tolerance = *read_reals(&from, 1);
+    m->clock_values = read_reals(&from, m->clocks);
+    m->constant_values = read_reals(&from, m->constants);
+    m->origin = read_reals(&from, m->parameters);
+    m->stretch = read_reals(&from, m->parameters);
+    m->low = read_reals(&from, m->parameters);
+    m->high = read_reals(&from, m->parameters);
+    m->amplitude = read_reals(&from, m->size);
+    m->factor = read_reals(&from, m->fields);
+    m->floor = read_reals(&from, m->fields);
+    m->tables = read_reals(&from, n[18]);
+    m->anchor_points = read_reals(&from, (size_t)m->parameters * round_up(m->anchors, 4));
+    m->anchor_radius = read_reals(&from, m->anchors);
+    m->anchor_floor = read_reals(&from, (size_t)m->anchors * m->fields);
+    m->anchor_fit = read_reals(&from, (size_t)m->anchors * m->monomials * m->ld);
+    read_system(&from, m->ld, &m->functionals);
+    read_system(&from, m->ld, &m->guard);
+    m->rest = from;
 }
 
 #endif

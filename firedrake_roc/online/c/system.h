@@ -1,148 +1,161 @@
-/* Values and derivatives of a sampled system: the collocation equations, or the outputs. */
+/* Values and derivatives of a system: sampled rows, tested equations, or outputs. */
 #ifndef ROC_SYSTEM_H
 #define ROC_SYSTEM_H
 
-#include <string.h>
+#include "blocks.h"
 
-#include "model.h"
-
-/* A system at one parameter value. */
+/* A system where the run stands. */
 typedef struct {
-    const Model *model;
+    const Context *at;
     const System *system;
-    double *symbols, *theta;
-    double *linear, *offset; /* all that is linear in c, and all that is free of c */
-    double *dofs;            /* the field on the blocks' entities, at the last c */
-    double *state, *result;  /* Model.scratch numbers each, for a run of entities */
+    double *linear, *offset; /* all that is linear in the unknown c, and all that is free of it */
+    double *curved;          /* the Jacobian of the quadratic terms, at the last c */
+    double *dofs;            /* what the blocks read, at the last c */
+    double *sizes;           /* how large those are, if differences need to know */
+    double *shares;          /* the blocks' results, before the tests combine them */
+    double *work;            /* as long as any row or column */
+    int quadratic, live;     /* whether tensors, and blocks, read the unknown alone or at all */
 } Evaluator;
 
-static inline void clear(double *x, size_t count)
-{
-    memset(x, 0, count * sizeof *x);
-}
-
-static inline void copy(double *to, const double *from, size_t count)
-{
-    memcpy(to, from, count * sizeof *to);
-}
-
-/* Adds a block's values or tangents to a vector, or its Jacobian to a matrix. */
-static void add_block(const Evaluator *e, const Block *b, int kind, double *out)
-{
-    const Model *m = e->model;
-    const Kernel kernel = m->kernels[KERNELS_PER_TERM * b->term + kind];
-    const int width = kind == JACOBIAN ? b->inputs : 1, ld = m->ld;
-    const double *bases = e->system->basis;
-    const int run = m->scratch / (b->outputs * (b->inputs ? b->inputs : 1));
-    for (int first = 0, pair = 0; first < b->entities; first += run) {
-        const int count = b->entities - first < run ? b->entities - first : run;
-        const int *dofs = b->dofs + (size_t)first * b->inputs;
-        for (int i = 0; i < count * b->inputs; i++) e->state[i] = e->dofs[dofs[i]];
-        clear(e->result, (size_t)count * b->outputs * width);
-        kernel(count, e->result, e->state, b->fixed + (size_t)first * b->fixed_size, e->symbols);
-
-        for (; pair < b->pairs && b->source[pair] < (first + count) * b->outputs; pair++) {
-            const int source = b->source[pair] - first * b->outputs;
-            const double weight = b->weight[pair], *result = e->result + source * width;
-            if (kind != JACOBIAN) {
-                out[b->target[pair]] += weight * *result;
-                continue;
-            }
-            double *row = out + (size_t)b->target[pair] * ld;
-            if (width == 1 && b->outputs == 1) { /* a scalar nodal term */
-                axpy(ld, weight * *result, bases + (size_t)dofs[source] * ld, row);
-                continue;
-            }
-            const int *columns = dofs + source / b->outputs * width;
-            for (int j = 0; j < ld; j += 8) {
-                quad left = {0}, right = {0};
-                for (int k = 0; k < width; k++) {
-                    const double *basis = bases + (size_t)columns[k] * ld + j;
-                    left += result[k] * QUAD(basis);
-                    right += result[k] * QUAD(basis + 4);
-                }
-                QUAD(row + j) += weight * left;
-                QUAD(row + j + 4) += weight * right;
-            }
-        }
-    }
-}
-
-enum { FREE_OF_STATE = 1, ON_STATE = 2 };
+enum { FREE_OF_UNKNOWN = 1, ON_UNKNOWN = 2 };
 
 static void add_blocks(const Evaluator *e, int which, int kind, double *out)
 {
-    Reader from = e->system->blocks;
-    for (int i = 0; i < e->system->num_blocks; i++) {
+    const System *s = e->system;
+    const int width = kind == JACOBIAN ? s->ld : 1, tests = round_up(s->rows, 8);
+    Reader from = s->blocks;
+    int any = 0;
+    for (int i = 0; i < s->num_blocks; i++) {
         const Block b = read_block(&from);
-        if (which & (b.inputs ? ON_STATE : FREE_OF_STATE)) add_block(e, &b, kind, out);
+        if (!(which & (b.varied ? ON_UNKNOWN : FREE_OF_UNKNOWN))) continue;
+        if (!any++) clear(e->shares, (size_t)s->shares * width);
+        add_block(e->at, s, &b, e->dofs, e->sizes, kind, s->shares ? e->shares : out);
+    }
+    if (!any || !s->shares) return;
+    if (kind == JACOBIAN) {
+        add_transposed(s->shares, s->rows, tests, s->ld, s->tests, e->shares, out);
+        return;
+    }
+    transposed_product(s->shares, tests, s->tests, e->shares, e->work);
+    axpy(s->rows, 1, e->work, out);
+}
+
+/* out += a A x, where x may be shorter than the work vector but not longer. */
+static inline void add_scaled(const Evaluator *e, int ld, double a, const double *A,
+                              const double *x, double *out)
+{
+    for (int j = 0; j < ld; j += 4) QUAD(e->work + j) = a * QUAD(x + j);
+    add_product(e->system->rows, ld, A, e->work, out);
+}
+
+/* Contracts each tensor's first index with its slot. Those with `unknowns` unknown slots go into
+ * the matrix if one is given, and otherwise, contracted again, into the vector. */
+static void add_tensors(const Evaluator *e, const double *theta, int unknowns, const double *c,
+                        double *matrix, double *vector)
+{
+    const System *s = e->system;
+    const int slot_ld = e->at->model->ld;
+    const double *T = s->tensors;
+    for (const int *t = s->tensor; t < s->tensor + 3 * s->num_tensors; t += 3) {
+        const int height = t[1] == UNKNOWN ? s->ld : slot_ld;
+        const int ld = t[2] == UNKNOWN ? s->ld : slot_ld;
+        const double *x = t[1] == UNKNOWN ? c : e->at->state + t[1] * slot_ld;
+        const double *y = t[2] == UNKNOWN ? c : e->at->state + t[2] * slot_ld;
+        const int wanted = (t[1] == UNKNOWN) + (t[2] == UNKNOWN) == unknowns;
+        for (int i = 0; i < s->rows && wanted; i++) {
+            transposed_product(height, ld, T + (size_t)i * height * ld, x, e->work);
+            if (matrix) axpy(ld, unknowns * theta[t[0]], e->work, matrix + (size_t)i * ld);
+            else vector[i] += theta[t[0]] * dot(ld, e->work, y);
+        }
+        T += (size_t)s->rows * height * ld;
     }
 }
 
-/* Fills theta with its values or tangents, and `vector` with sum theta_k b_k. */
-static void combine_vectors(const Evaluator *e, int kind, double *vector)
+/* out = the stored terms that are free of the unknown, under the given weights */
+static void known_terms(const Evaluator *e, const double *theta, double *out)
 {
     const System *s = e->system;
-    clear(e->theta, e->model->thetas);
-    e->model->kernels[kind](1, e->theta, NULL, NULL, e->symbols);
-    clear(vector, s->rows);
+    const int ld = e->at->model->ld;
+    clear(out, s->rows);
     for (int k = 0; k < s->num_vectors; k++)
-        axpy(s->rows, e->theta[s->vector_theta[k]], s->vectors + (size_t)k * s->rows, vector);
+        axpy(s->rows, theta[s->vector_theta[k]], s->vectors + (size_t)k * s->rows, out);
+    for (int k = 0; k < s->num_couplings; k++)
+        add_scaled(e, ld, theta[s->coupling[2 * k]], s->couplings + (size_t)k * s->rows * ld,
+                   e->at->state + s->coupling[2 * k + 1] * ld, out);
+    if (s->num_tensors) add_tensors(e, theta, 0, NULL, NULL, out);
 }
 
-/* Does all the work that depends on the parameters alone. */
-static void set_parameters(const Evaluator *e, const double *mu)
+/* Does the work that does not depend on the unknown. The matrix may be left as it is. */
+static void prepare(const Evaluator *e, int with_matrix)
 {
     const System *s = e->system;
-    const int entries = s->rows * e->model->ld;
-    copy(e->symbols, mu, e->model->parameters);
-    combine_vectors(e, VALUE, e->offset);
-    add_blocks(e, FREE_OF_STATE, VALUE, e->offset);
+    const double *theta = e->at->theta, *basis = s->known_basis;
+    const int entries = s->rows * s->ld, ld = e->at->model->ld;
+    known_terms(e, theta, e->offset);
+    if (s->num_blocks) {
+        double *dofs = e->dofs + s->num_dofs;
+        clear(dofs, s->all_dofs - s->num_dofs);
+        for (const int *read = s->read; read < s->read + 2 * s->num_reads; read += 2) {
+            add_product(read[1], ld, basis, e->at->state + read[0] * ld, dofs);
+            basis += (size_t)read[1] * ld;
+            dofs += read[1];
+        }
+        add_blocks(e, FREE_OF_UNKNOWN, VALUE, e->offset);
+    }
+    if (!with_matrix || !entries) return;
     if (s->num_matrices == 0) clear(e->linear, entries);
     for (int k = 0; k < s->num_matrices; k++) {
-        const double theta = e->theta[s->matrix_theta[k]], *A = s->matrices + (size_t)k * entries;
+        const double weight = theta[s->matrix_theta[k]], *A = s->matrices + (size_t)k * entries;
         double *sum = e->linear;
-        if (k) axpy(entries, theta, A, sum);
-        else for (int i = 0; i < entries; i += 4) QUAD(sum + i) = theta * QUAD(A + i);
+        if (k) axpy(entries, weight, A, sum);
+        else for (int i = 0; i < entries; i += 4) QUAD(sum + i) = weight * QUAD(A + i);
     }
+    add_tensors(e, theta, 1, NULL, e->linear, NULL);
 }
 
-static void set_state(const Evaluator *e, const double *c)
-{
-    clear(e->dofs, e->system->num_dofs);
-    add_product(e->system->num_dofs, e->model->ld, e->system->basis, c, e->dofs);
-}
-
-/* Also sets the state to c. */
-static void evaluate(const Evaluator *e, const double *c, double *values)
-{
-    set_state(e, c);
-    copy(values, e->offset, e->system->rows);
-    add_product(e->system->rows, e->model->ld, e->linear, c, values);
-    add_blocks(e, ON_STATE, VALUE, values);
-}
-
-/* The derivative with respect to c, at the present state. */
-static void linearise(const Evaluator *e, double *jacobian)
-{
-    copy(jacobian, e->linear, (size_t)e->system->rows * e->model->ld);
-    add_blocks(e, ON_STATE, JACOBIAN, jacobian);
-}
-
-/* The derivative with respect to one parameter, at the present state c. */
-static void differentiate(const Evaluator *e, const double *c, int parameter, double *tangent)
+static void set_unknown(const Evaluator *e, const double *c)
 {
     const System *s = e->system;
-    const int ld = e->model->ld;
-    double *direction = e->symbols + e->model->parameters;
-    direction[parameter] = 1;
-    combine_vectors(e, TANGENT, tangent);
+    clear(e->dofs, s->num_dofs);
+    add_product(s->num_dofs, s->ld, s->basis, c, e->dofs);
+    if (!e->quadratic) return;
+    clear(e->curved, (size_t)s->rows * s->ld);
+    add_tensors(e, e->at->theta, 2, c, e->curved, NULL);
+}
+
+/* Also sets the unknown to c. */
+static void evaluate(const Evaluator *e, const double *c, double *values)
+{
+    const System *s = e->system;
+    copy(values, e->offset, s->rows);
+    if (!s->ld) return;
+    set_unknown(e, c);
+    add_product(s->rows, s->ld, e->linear, c, values);
+    if (e->quadratic) add_scaled(e, s->ld, 0.5, e->curved, c, values);
+    if (e->live) add_blocks(e, ON_UNKNOWN, VALUE, values);
+}
+
+/* The derivative with respect to the unknown, at its present value. */
+static void linearise(const Evaluator *e, double *jacobian)
+{
+    const int entries = e->system->rows * e->system->ld;
+    copy(jacobian, e->linear, entries);
+    if (e->quadratic) axpy(entries, 1, e->curved, jacobian);
+    if (e->live) add_blocks(e, ON_UNKNOWN, JACOBIAN, jacobian);
+}
+
+/* The derivative along the symbols' direction, whose effect on the weights is `slope`. */
+static ROC_COLD void differentiate(const Evaluator *e, const double *slope, const double *c,
+                                   double *tangent)
+{
+    const System *s = e->system;
+    known_terms(e, slope, tangent);
     for (int k = 0; k < s->num_matrices; k++)
-        for (int i = 0; i < s->rows; i++)
-            tangent[i] += e->theta[s->matrix_theta[k]]
-                          * dot(ld, s->matrices + ((size_t)k * s->rows + i) * ld, c);
-    add_blocks(e, FREE_OF_STATE | ON_STATE, TANGENT, tangent);
-    direction[parameter] = 0;
+        add_scaled(e, s->ld, slope[s->matrix_theta[k]], s->matrices + (size_t)k * s->rows * s->ld,
+                   c, tangent);
+    for (int unknowns = 1; unknowns <= 2; unknowns++)
+        add_tensors(e, slope, unknowns, c, NULL, tangent);
+    add_blocks(e, FREE_OF_UNKNOWN | ON_UNKNOWN, TANGENT, tangent);
 }
 
 #endif

@@ -1,26 +1,17 @@
-"""Pictures of a training run. They need the ``plot`` extra, and are not collective.
-
-Each function draws on `ax`, or on a new figure, and returns the axes.
-"""
+"""Pictures of a training run. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from firedrake_roc.backend.entities import boundary_edges
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.reducer import ROCReducer
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.collections import LineCollection
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError("firedrake_roc.plotting needs matplotlib: pip install matplotlib") from error
-
-__all__ = ["plot_convergence", "plot_parameters", "plot_points"]
 
 
 def _workspace(reducer: ROCReducer) -> Workspace:
@@ -47,16 +38,15 @@ def plot_convergence(
     ax
         Matplotlib axes.
     """
-    steps, ax = _workspace(reducer).state.history[1:], _axes(ax)
+    history, ax = _workspace(reducer).state.history, _axes(ax)
     curves = [
         ("error_estimate", "estimate at the next parameter", "--"),
         ("error", "error there", ".-"),
         ("projection_error", "projection error there", ":"),
     ]
     for name, label, style in curves:
-        ax.semilogy(
-            [s.size - 1 for s in steps], [getattr(s, name) for s in steps], style, label=label
-        )
+        values = [getattr(step, name) for step in history[1:]]
+        ax.semilogy([step.size for step in history[:-1]], values, style, label=label)
     if errors is not None:
         values = np.asarray(errors)
         ax.semilogy(range(1, len(values) + 1), values, "k-", label="test error E(n)")
@@ -102,7 +92,7 @@ def plot_parameters(
 
 
 def plot_points(reducer: ROCReducer, *, ax: Any = None) -> Any:
-    """Plot the collocation points from solutions and from residuals.
+    """Plot the collocation points from solutions and from residuals, or a projection's cells.
 
     Parameters
     ----------
@@ -112,22 +102,17 @@ def plot_points(reducer: ROCReducer, *, ax: Any = None) -> Any:
         Matplotlib axes, with ``projection="3d"`` for a mesh in three dimensions.
     """
     work = _workspace(reducer)
-    state, mesh = work.state, work.equations.problem.mesh
-    points, from_residual = (
-        np.vstack([s.points for s in state.history]),
-        np.array(state.from_residual),
-    )
-    dimension = points.shape[1]
+    mesh, places = work.script.mesh, {n: p for n, p in work.places.items() if len(p)}
+    dimension = mesh.geometric_dimension
     ax = _axes(ax, projection="3d" if dimension == 3 else None)
     if dimension == 1:
-        steps = np.concatenate([[step.size] * len(step.points) for step in state.history])
-        points = np.column_stack([points, steps])
+        places = {n: np.column_stack([p, range(1, len(p) + 1)]) for n, p in places.items()}
     else:
         ax.set_aspect("equal")
     if dimension == mesh.topological_dimension == 2 and mesh.comm.size == 1:
         ax.add_collection(LineCollection(list(boundary_edges(mesh)), colors="0.6"))
-    ax.scatter(*points[~from_residual].T, marker="o", label="from solutions", zorder=3)
-    ax.scatter(*points[from_residual].T, marker="x", label="from residuals", zorder=3)
-    ax.set(xlabel="x", ylabel="step" if dimension == 1 else "y")
+    for (name, points), marker in zip(places.items(), "ox"):
+        ax.scatter(*points.T, marker=marker, label=name, zorder=3)
+    ax.set(xlabel="x", ylabel="number" if dimension == 1 else "y")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax

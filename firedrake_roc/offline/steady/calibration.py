@@ -12,10 +12,15 @@ import numpy as np
 from firedrake_roc.offline.state import State, Trial
 
 # Fewer trials scatter too much, and older ones describe a much smaller model.
-_TRIALS = 6
+TRIALS = 6
 # With this, the estimate lies between 1 and 10 times the error on the widest range of problems.
 _MARGIN = 4.4
 _ROUND_OFF = 1e-13  # what a sum of a hundred basis vectors can be off by
+
+
+def error_level(state: State) -> float:
+    """Return the smallest of the latest true errors."""
+    return min((trial.errors.max() for trial in state.trials[-3:]), default=1.0)
 
 
 def typical_scale(state: State) -> float:
@@ -27,7 +32,7 @@ def typical_scale(state: State) -> float:
 def _recent(state: State) -> list[Trial]:
     trials = [t for t in state.trials if t.errors.max() > _ROUND_OFF and 0 < t.full < np.inf]
     # The first trial is at the farthest point, of a model that cannot follow it at all.
-    return (trials[1:] or trials)[-_TRIALS:]
+    return (trials[1:] or trials)[-TRIALS:]
 
 
 def error_ratio(state: State) -> np.ndarray:
@@ -38,7 +43,7 @@ def error_ratio(state: State) -> np.ndarray:
     typical = np.exp(np.log(np.maximum(ratios, 1e-300)).mean(axis=0))
     # Few trials say little, and a field that is only sometimes wrong has a misleading mean.
     typical = np.maximum(typical, np.max(ratios, axis=0) / _MARGIN)
-    return _MARGIN * np.sqrt(_TRIALS / len(ratios)) * typical * typical_scale(state)
+    return _MARGIN * np.sqrt(TRIALS / len(ratios)) * typical * typical_scale(state)
 
 
 def coverage(full: np.ndarray, sampled: np.ndarray) -> float:
@@ -64,13 +69,11 @@ def calibrated(state: State, ratio: float | None = None) -> State:
     # Snapshots that were tried but added nothing show the error that no residual explains.
     direct = [trial.errors for trial in state.trials if trial.size == state.size]
     floor = 2 * np.max([np.full_like(factor, _ROUND_OFF), *direct], axis=0)
-    if len(recent) < 3 and state.trials and not direct:
-        # So few ratios can be wrong by any factor, and one step seldom gains this much.
-        floor = np.maximum(floor, state.trials[-1].errors / 100)
-    # With no more rows than unknowns, the sampled residual is zero and tells nothing.
-    if len(state.rows) <= state.size and not direct:
+    # So few ratios can be wrong by any factor. With no more rows than unknowns, the sampled
+    # residual is zero and tells nothing.
+    if (len(recent) < 3 or len(state.samplings[0].rows) <= state.size) and not direct:
         floor[:] = np.inf
-    level = min((trial.errors.max() for trial in state.trials[-3:]), default=1.0)
+    level = error_level(state)
     # A rough model converges only linearly, and must go further to be smooth in the parameters.
     tolerance = float(np.clip(min(level / 30, 1e-13 / max(level, 1e-4)), _ROUND_OFF, None))
     stage = replace(stage, factor=factor, floor=floor, tolerance=tolerance)

@@ -1,42 +1,14 @@
-"""The measurements. run.py starts each in a process of its own, and reads the last line printed."""
+"""The speed and the memory of training and solving, on the paper's problems."""
 
-import itertools
-import json
-import sys
 import tracemalloc
-from functools import partial
-from importlib import import_module
-from pathlib import Path
 from time import perf_counter
-
-name, *arguments = sys.argv[1:]
-del sys.argv[1:]  # or PETSc would read them too
 
 import numpy as np
 from firedrake import *
+from timing import forget_peak, one_by_one, peak_bytes, seconds, side_by_side
 
-from firedrake_roc import Parameter, ROCReducer, problems
+from firedrake_roc import problems
 from firedrake_roc.baselines import Comparison
-
-
-def seconds(action):
-    start = perf_counter()
-    action()
-    return perf_counter() - start
-
-
-def side_by_side(actions, rounds=15):
-    """Return each action's best time. Taking turns spreads the machine's noise evenly."""
-    times = [[seconds(action) for action in actions.values()] for _ in range(rounds)]
-    return dict(zip(actions, np.min(times, axis=0)))
-
-
-def one_by_one(solve, *columns):
-    def action():
-        for row in zip(*columns):
-            solve(*row)
-
-    return action
 
 
 def train(example, points=None, **options):
@@ -153,40 +125,11 @@ def first_run(problem, K):
     return seconds(lambda: train(example))
 
 
-def p2_reaction(n):
-    V = FunctionSpace(UnitSquareMesh(n, n), "CG", 2)
-    u, v, (x, y) = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
-    a, b = Constant(1.0), Constant(1.0)
-    f = 100 * sin(2 * pi * x) * sin(2 * pi * y)
-    F = (inner(grad(u), grad(v)) + a / b * (exp(b * u) - 1) * v - f * v) * dx(degree=4)
-    problem = NonlinearVariationalProblem(F, u, DirichletBC(V, 0, "on_boundary"))
-    return problem, {"a": Parameter(a, 0.1, 10), "b": Parameter(b, 0.1, 5)}
-
-
-def patches(grids):
-    points = np.random.default_rng(0).uniform(0.1, [10, 5], (200, 2))
-    actions, errors = {}, {}
-    for n in grids:
-        options = {"ksp_type": "cg", "ksp_rtol": 1e-6, "pc_type": "gamg"}
-        reducer = ROCReducer(*p2_reaction(n), solver_parameters=options)
-        model = reducer.train(max_size=20, progress=False)
-        actions[n], errors[n] = one_by_one(model.solve, points), reducer.validate(points[:6])[-1]
-    F = p2_reaction(4)[0].F
-    actions["assemble"] = one_by_one(lambda _: assemble(F), points)
-    return {k: (t / len(points), errors.get(k)) for k, t in side_by_side(actions).items()}
-
-
-def peak_bytes():
-    with open("/proc/self/status") as lines:
-        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
-
-
 def cost(problem, K, what):
     """Return the time and the peak memory of truth solves or of training, on any ranks."""
     example = getattr(problems, problem)(K)
     example.problem.u.function_space()[0].mesh().exterior_facets  # noqa: B018
-    with open("/proc/self/clear_refs", "w") as file:
-        file.write("5")  # forget the peak that making the mesh reached
+    forget_peak()
     if what == "truth":
         time = np.mean(cold_solves(example, sample(example.timing_set, 3)))
     else:
@@ -212,36 +155,3 @@ def growth(K):
         "unknowns": seconds(lambda: train(large, 500)),
         "batch": memory / results,
     }
-
-
-def accuracy(problem, K):
-    """Return errors and estimates for five seeds, on the paper's problems or the tests' scripts."""
-    if hasattr(problems, problem):
-        example = getattr(problems, problem)(K)
-        make, points = partial(train, example), example.test_set
-    else:
-        sys.path.append(str(Path(__file__).parents[1] / "tests"))
-        script = getattr(import_module("scripts"), problem)()
-        points = import_module("helpers").random_points(script.parameters, 200)
-
-        def make(**options):
-            reducer = script.reducer()
-            reducer.train(max_size=15, progress=False, **options)
-            return reducer
-
-    comparison, results = Comparison(make(), points), {"l1": [], "r2": []}
-    truths, pod = comparison._truths, comparison.pod()[-1]
-    for indicator, seed in itertools.product(results, range(5)):
-        reducer = make(indicator=indicator, seed=seed)
-        batch, work = reducer.model.solve(points), reducer._work
-        errors = np.vstack([work.errors(c[None], u) for c, u in zip(batch.coefficients, truths)])
-        errors /= np.max([work.dofs.maxima(u) for u in truths], axis=0)
-        ratios = batch.field_error_estimates / errors
-        covered, excess = (ratios >= 1).mean(axis=0).min(), np.median(ratios, axis=0).max()
-        results[indicator].append([errors.max(), errors.max() / pod, covered, excess])
-    return results
-
-
-result = globals()[name](*map(json.loads, arguments))
-if COMM_WORLD.rank == 0:
-    print(json.dumps(result))

@@ -1,13 +1,13 @@
 """Check the online estimate against full residuals, which see what the sampled rows miss."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.offline.calibration import calibrated, coverage, error_ratio
-from firedrake_roc.offline.state import State, Status
-from firedrake_roc.offline.workspace import Workspace
+from firedrake_roc.offline.state import Status
+from firedrake_roc.offline.steady.calibration import calibrated, coverage, error_ratio
+from firedrake_roc.offline.workspace import Audit, Workspace
 from firedrake_roc.online.engine import Engine
 from firedrake_roc.ranges.geometry import between, first_largest, spread_out
 from firedrake_roc.ranges.neighbours import nearest
@@ -15,16 +15,6 @@ from firedrake_roc.ranges.neighbours import nearest
 # How many training points, and points between them, a look takes in. The quick look costs
 # less than a truth solve; the thorough one is dense enough to meet a narrow moving source.
 _QUICK, _THOROUGH = (12, 12), (512, 128)
-
-
-@dataclass(frozen=True)
-class Audit:
-    """What the full residuals showed."""
-
-    state: State  # with the estimate corrected
-    error: float  # an estimate of the largest error
-    worst: int | None  # the open training point that most needs a snapshot
-    blind: bool  # whether the online estimate falls short anywhere
 
 
 def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
@@ -40,8 +30,8 @@ def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
         return Audit(state, float(state.sweep.estimate[solvable].max()), None, False)
     points = np.concatenate([state.training_set[trained], space.from_unit(places[len(trained) :])])
     # From the online solver's own answers, since those are what the estimate must cover.
-    answers = Engine(work.model_data(), work.equations.kernels).coefficients(points)
-    sweep = work.sweep(state, work.system, points, answers)
+    answers = Engine(work.model_data(), work.compiled.kernels).coefficients(points)
+    sweep = work.sweep(points, answers)
 
     with np.errstate(all="ignore"):
         full = work.full_residuals(points, sweep.coefficients) / sweep.scale

@@ -1,0 +1,104 @@
+"""Sparse non-negative least squares, with the columns shared among the ranks."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr_delete, solve_triangular
+
+from firedrake_roc.backend.dofs import argmax
+
+# What is left of a unit column that lies in the span of the others.
+_DEPENDENT = 1e-13
+
+
+class _Factors:
+    """A thin QR factorisation, whose columns come and go. `q` holds them as rows."""
+
+    def __init__(self, rows: int, most: int) -> None:
+        self.q, self.r, self.count = np.empty((most, rows)), np.zeros((most, most)), 0
+
+    def append(self, column: np.ndarray) -> bool:
+        k = self.count
+        self.r[: k + 1, k] = 0
+        for _ in range(2):  # the second pass removes what cancellation left in the first
+            part = self.q[:k] @ column
+            self.r[:k, k] += part
+            column = column - part @ self.q[:k]
+        self.r[k, k] = np.linalg.norm(column)
+        if not self.r[k, k] > _DEPENDENT:
+            return False
+        self.q[k], self.count = column / self.r[k, k], k + 1
+        return True
+
+    def delete(self, index: int) -> None:
+        k = self.count = self.count - 1
+        if index < k:
+            q, r = qr_delete(
+                self.q[: k + 1].T, self.r[: k + 1, : k + 1], index, 1, "col", check_finite=False
+            )
+            self.q[:k], self.r[:k, :k] = q.T[:k], r[:k]
+
+    def solve(self, target: np.ndarray) -> np.ndarray:
+        k = self.count
+        return (
+            solve_triangular(self.r[:k, :k], self.q[:k] @ target, check_finite=False)
+            if k
+            else target[:0]
+        )
+
+
+def fit(
+    comm: Any, columns: np.ndarray, order: np.ndarray, target: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, float]:
+    """Find few weights x >= 0, so that the ranks' ``x @ columns`` add up to nearly the target.
+
+    This is Lawson and Hanson's method, stopped as soon as the misfit is within the tolerance.
+
+    Parameters
+    ----------
+    comm
+        The ranks.
+    columns
+        This rank's candidates, one a row. They are overwritten.
+    order
+        Numbers that break ties between candidates, however they are shared out.
+    target, tolerance
+        The same on every rank.
+
+    Returns
+    -------
+    weights, misfit
+        This rank's weights, and the Euclidean norm of what they leave.
+    """
+    lengths = np.linalg.norm(columns, axis=1).clip(min=1e-300)
+    columns /= lengths[:, None]
+    most = min(len(target), comm.allreduce(len(columns)))
+    factors, tried = _Factors(len(target), most), np.zeros(len(columns), dtype=bool)
+    active: list[tuple[int, int]] = []  # a rank and an index each
+    x, rest = np.zeros(0), target
+    for _ in range(6 * most):  # on hard fits, most columns that enter leave again
+        if comm.bcast(np.linalg.norm(rest) <= tolerance) or len(active) == most:
+            break
+        if (found := argmax(comm, np.where(tried, 0, columns @ rest), order)) is None:
+            break
+        mine = found[0] == comm.rank
+        tried[found[1] if mine else []] = True
+        if not factors.append(comm.bcast(columns[found[1]] if mine else None, found[0])):
+            continue
+        active, x = [*active, found], np.append(x, 0)
+        while (free := comm.bcast(factors.solve(target))).min(initial=1) <= 0:
+            # Go as far towards the unconstrained solution as the weights stay positive.
+            ratios = np.where(free <= 0, x / (x - free).clip(min=1e-300), np.inf)
+            leaving = int(ratios.argmin())
+            x = np.delete(x + ratios[leaving] * (free - x), leaving)
+            factors.delete(leaving)
+            if (gone := active.pop(leaving)) != found and gone[0] == comm.rank:
+                tried[gone[1]] = False
+        x, q = free, factors.q[: factors.count]
+        rest = target - (q @ target) @ q
+        rest -= (q @ rest) @ q
+    weights = np.zeros(len(columns))
+    for (rank, index), weight in zip(active, x):
+        if rank == comm.rank:
+            weights[index] = weight / lengths[index]
+    return weights, comm.bcast(float(np.linalg.norm(rest)))

@@ -1,0 +1,197 @@
+"""Turn each equation into a small system: by collocation, or by projection.
+
+Both sample rows. Collocation solves them by least squares, and projection only watches them.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from firedrake_roc.backend.elements import bounding_box
+from firedrake_roc.offline.goal import Goal
+from firedrake_roc.offline.state import Tests
+from firedrake_roc.offline.testing import choose_tests, make_tests, stays_definite
+from firedrake_roc.offline.weights import fit_rule, member_keys, rule_size
+from firedrake_roc.offline.workspace import Workspace
+from firedrake_roc.online.data import Projection, ReducedEquation, System
+from firedrake_roc.online.engine import Moment
+from firedrake_roc.sampling.regions import BOUNDARY
+from firedrake_roc.sampling.systems import SystemBuilder
+
+Work = TypeVar("Work", bound=Workspace)
+
+# Keeps an initial state's equations regular where its fields see only a part of the basis.
+_RIDGE = 1e-13
+# The most by which evening out changes a row's weight.
+_EVENNESS = 10
+
+
+def _with_entry(entries: tuple, number: int, entry: object) -> tuple:
+    return (*entries[:number], entry, *entries[number + 1 :])
+
+
+def must_project(work: Workspace, goal: Goal) -> bool:
+    """Return whether projection is asked for, has been chosen, or is the only way."""
+    is_wide = any(equation.wide_fields for equation in work.equations)
+    if is_wide and goal.method == "collocation":
+        raise NotImplementedError(
+            "method='collocation' does not support an unknown in the 'R' space whose equation is "
+            "not affine: its row would visit every cell. Use method='auto' or 'projection'."
+        )
+    return (
+        is_wide
+        or goal.method == "projection"
+        or (goal.method == "auto" and work.state.is_projected)
+    )
+
+
+def sampled(work: Work, number: int) -> Work:
+    """Return the workspace with an equation sampled at its rows, and not projected."""
+    equation = work.equations[number]
+    system = equation.sample(work.basis, work.state.samplings[number].rows)
+    entry = ReducedEquation(equation.unknown, equation.linear, equation.constant, system)
+    return work.having(reduced=_with_entry(work.reduced, number, entry))
+
+
+def row_weights(work: Workspace, number: int, moments: list[Moment]) -> np.ndarray:
+    """Return the sampled rows' weights, evened out by their responses to the basis.
+
+    Otherwise the rows in a layer would rule the fit.
+    """
+    equation, rows = work.equations[number], work.state.samplings[number].rows
+    weights = equation.dofs.take(work.row_weights(number), rows)
+    if not moments or not rows:
+        return weights
+    engine = work.inspector(replace(work.reduced[number], projection=None), weights)
+    values, states = zip(*((moment.values, moment.state) for moment in moments))
+    jacobians = engine.inspect(np.array(values), np.array(states)).jacobian
+    responses = np.sqrt((jacobians**2).mean(axis=(0, 2)))
+    inside = ~equation.are_constrained(rows) & (responses > 0) & np.isfinite(responses)
+    if inside.any():
+        ratios = np.median(responses[inside]) / responses[inside]
+        weights[inside] *= np.clip(ratios, 1 / _EVENNESS, _EVENNESS)
+    return weights
+
+
+def check_sampling(work: Workspace, moment: Moment, residual: np.ndarray) -> None:
+    """Guard the invariant that all else rests on: sampled rows equal assembled ones."""
+    number, stage = moment.equation, work.state.stages[-1]
+    engine = work.inspector(replace(work.reduced[number], projection=None), stage.weights[number])
+    rows = work.equations[number].dofs.take(residual, work.state.samplings[number].rows)
+    ours, theirs = (
+        engine.inspect(moment.values, moment.state).residual,
+        stage.weights[number] * rows,
+    )
+    size = max(1.0, (np.abs(moment.state) @ stage.amplitude).max(), np.abs(theirs).max(initial=0))
+    if np.abs(ours - theirs).max(initial=0) > 1e-7 * size:
+        raise RuntimeError(
+            "The sampled residual differs from the assembled one at "
+            f"{work.space.describe(moment.values)}, so the model would be wrong. Give each measure "
+            "a quadrature degree, as in dx(degree=4). If that does not help, please report it."
+        )
+
+
+def _stored(work: Workspace, number: int) -> System:
+    equation = work.equations[number]
+    stored = equation.stored(work.basis, work.tests[number])
+    if equation.problem.form is None and (key := (0, equation.unknown[0])) in stored.matrices:
+        stored.matrices[key] += _RIDGE * np.eye(work.state.size)
+    return stored
+
+
+def with_projection(work: Work, number: int, stored: System | None = None) -> Work:
+    """Return the workspace with an equation projected on the tests and the rule that it has."""
+    equation, rule, size = (
+        work.equations[number],
+        work.state.samplings[number].rule or {},
+        work.state.size,
+    )
+    system = equation.project(stored or _stored(work, number), work.basis, work.tests[number], rule)
+    projection, pivot = Projection(system, rule_size(work.comm, rule)), work.pivot(number)
+    entry = replace(work.reduced[number], projection=projection)
+    columns = work.inspector(entry).inspect(pivot.values, pivot.state).jacobian
+    reference, layout = np.zeros((system.rows, len(equation.unknown), size)), work.script.layout
+    for k, slot in enumerate(equation.unknown):
+        width = work.state.peaks[:size, layout.groups[layout.slots[slot].group]].any(axis=1).sum()
+        reference[:, k, :width], columns = np.nan_to_num(columns[:, :width]), columns[:, width:]
+    entry = replace(entry, projection=replace(projection, reference=reference))
+    return work.having(reduced=_with_entry(work.reduced, number, entry))
+
+
+def projected(
+    work: Work, number: int, sampler: Callable[[int], list[Moment]], level: float, tol: float
+) -> Work:
+    """Return the workspace with an equation projected anew. The arguments are `fit_rule`'s."""
+    kind = work.state.samplings[number].tests or choose_tests(work, number)
+    work = work.having(tests=_with_entry(work.tests, number, make_tests(work, number, kind)))
+    stored = _stored(work, number)
+    rule = fit_rule(work, number, stored, work.tests[number], sampler, level, tol)
+    work = work.having(state=work.state.with_sampling(number, tests=kind, rule=rule))
+    work = with_projection(work, number, stored)
+    reference = work.reduced[number].projection.reference  # type: ignore[union-attr]
+    if kind != Tests.GALERKIN or work.comm.bcast(stays_definite(work, number, reference)):
+        return work
+    work = unprojected(work, number)
+    work.state = work.state.with_sampling(number, tests=Tests.ADJOINT)
+    return projected(work, number, sampler, level, tol)
+
+
+def unprojected(work: Work, number: int) -> Work:
+    """Return the workspace with an equation solved at its rows."""
+    return work.having(
+        state=work.state.with_sampling(number, tests=Tests.NONE, rule=None),
+        tests=_with_entry(work.tests, number, work.tests[number][:0]),
+        reduced=_with_entry(work.reduced, number, replace(work.reduced[number], projection=None)),
+    )
+
+
+def guarded(work: Work) -> Work:
+    """Return the workspace with a check that a shape inverts none of the sampled cells."""
+    term, cells = work.compiled.guard, [np.zeros(0, dtype=int)]
+    if term is None:
+        return work
+    for equation, sampling in zip(work.equations, work.state.samplings):
+        cells += [
+            equation.members_at(t, sampling.rows)
+            for t in equation.integrals
+            if sampling.rows and t.region.family == "cell"
+        ]
+        cells += [
+            members for family, (members, _) in (sampling.rule or {}).items() if family == "cell"
+        ]
+    builder = SystemBuilder(work.compiled.gatherer, work.basis, 1)
+    patch = work.compiled.gatherer.patch(term, np.unique(np.concatenate(cells)))
+    builder.add_patch(term, patch.everywhere(work.comm))
+    return work.having(guard=builder.system())
+
+
+def rebuilt(work: Work) -> Work:
+    """Return the workspace with the online form of all that its state and tests describe."""
+    for number in range(len(work.equations)):
+        work = sampled(work, number)
+    for number, sampling in enumerate(work.state.samplings):
+        if sampling.tests:
+            tests = make_tests(work, number, sampling.tests)
+            work = with_projection(
+                work.having(tests=_with_entry(work.tests, number, tests)), number
+            )
+    return guarded(work)
+
+
+def sampled_places(work: Workspace) -> dict[str, np.ndarray]:
+    """Return the positions of what the model samples, by what it is."""
+    found: dict[str, list] = {}
+    low, side = bounding_box(work.script.mesh.coordinates)
+    for equation, sampling in list(zip(work.equations, work.state.samplings))[work.script.first :]:
+        names = ("watched rows",) * 2 if sampling.tests else ("from solutions", "from residuals")
+        for flag, name in enumerate(names):
+            found.setdefault(name, []).append(
+                equation.dofs.positions(sampling.point_set(bool(flag)))
+            )
+        for family, (members, _) in (sampling.rule or {}).items():
+            if family != BOUNDARY:
+                centres = low + side * member_keys(work, family)[members, :-1]
+                found.setdefault("weighted cells", []).extend(work.comm.allgather(centres))
+    return {name: np.concatenate(parts) for name, parts in found.items()}

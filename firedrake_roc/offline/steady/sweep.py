@@ -1,0 +1,99 @@
+"""Reduced solves on a whole set of parameters: line 4 of Algorithm 1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_roc.backend.parallel import shared_out
+from firedrake_roc.online.engine import Engine, Sweep
+from firedrake_roc.online.solution import CONVERGED, ESTIMATE
+from firedrake_roc.ranges.neighbours import nearest
+
+# Next to the larger of two solutions, zero is at 1 from it, and a mirror image at up to 2.
+_FAR = 0.8
+
+
+@fd.PETSc.Log.EventDecorator("ROCSweep")
+def sweep(
+    comm: Any,
+    engine: Engine,
+    points: np.ndarray,
+    unit: np.ndarray,
+    guesses: np.ndarray,
+    snapshots: np.ndarray,
+    is_astray: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> Sweep:
+    """Solve at all points, sharing them among the ranks, and return all results on each.
+
+    Parameters
+    ----------
+    comm, engine
+        The ranks, and the solver that each holds.
+    points, unit
+        The parameters, and their places in the unit cube.
+    guesses
+        Starting coefficients, or NaN where there are none.
+    snapshots
+        The coefficients of the snapshot nearest to each point.
+    is_astray
+        Tells, from indices and coefficients, which solutions have left the branch.
+    """
+
+    def solve(which: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        def share(mine: slice) -> np.ndarray:
+            results = engine.sweep(points[which[mine]], starts[mine])
+            astray = is_astray(which[mine], results[:, engine.layout.swept])
+            results[astray, CONVERGED], results[astray, ESTIMATE:] = 0, np.nan
+            return results
+
+        return shared_out(comm, len(which), share)
+
+    def misfit(results: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(
+            Sweep.from_records(engine.layout, results).r2, nan=np.inf, posinf=np.inf
+        )
+
+    def retry(which: np.ndarray, starts: np.ndarray) -> bool:
+        again = solve(which, starts)
+        better = misfit(again) < 0.9 * misfit(records[which])
+        records[which[better]] = again[better]
+        return bool(better.any())
+
+    records = solve(np.arange(len(points)), np.where(np.isfinite(guesses), guesses, snapshots))
+    # The worst may be caught in a local minimum that a smaller basis led them to.
+    worst = np.flatnonzero(misfit(records) >= np.sort(misfit(records))[-1 - len(points) // 16])
+    retry(worst, snapshots[worst])
+    # A start outside the form's domain, or off the branch, gives NaN. Work inwards from the rest.
+    while 0 < (broken := np.isinf(misfit(records))).sum() < len(points):
+        solved = records[~broken, engine.layout.swept]
+        _, near = nearest(unit[broken], unit[~broken], 2 * unit.shape[1])
+        if not any([retry(np.flatnonzero(broken), solved[column]) for column in near.T]):
+            break
+    return Sweep.from_records(engine.layout, records)
+
+
+def astray(
+    engine: Engine,
+    points: np.ndarray,
+    coefficients: np.ndarray,
+    origins: np.ndarray,
+    snapshots: np.ndarray,
+) -> np.ndarray:
+    """Return which solutions have collapsed or flipped, and so left their snapshot's branch.
+
+    Zero and mirror images lie in the span of the basis, so their residuals give nothing away.
+    As for truth solves, the Jacobian's effect on the way there must not turn round.
+    """
+    way, found = coefficients - snapshots, np.zeros(len(points), dtype=bool)
+    sizes = np.maximum(*(np.linalg.norm(c, axis=1) for c in (coefficients, snapshots)))
+    far = np.flatnonzero(np.linalg.norm(way, axis=1) > _FAR * sizes)
+    for start in range(0, len(far), 64):
+        which, effects = far[start : start + 64], []
+        for t in (0, 0.5, 1):
+            mu = origins[which] + t * (points[which] - origins[which])
+            jacobians = engine.inspect(mu, snapshots[which] + t * way[which]).jacobian
+            effects.append(np.einsum("kij,kj->ki", jacobians, way[which]))
+        found[which] = (np.einsum("ki,tki->tk", effects[0], effects[1:]) < 0).any(axis=0)
+    return found

@@ -1,0 +1,116 @@
+/* The terms that are not stored: TSFC's kernels, on runs of entities. */
+#ifndef ROC_BLOCKS_H
+#define ROC_BLOCKS_H
+
+#include <math.h>
+
+#include "model.h"
+
+/* The relative step of central differences. It balances their error against round-off. */
+#define ROC_DIFFERENCE 1e-5
+
+/* Where a run stands. All systems read it. */
+typedef struct {
+    const Model *model;
+    double *symbols, *theta, *state;
+    double *direction;                /* within the symbols */
+    double spacing;                   /* the step for differences along the direction */
+    double *saved;                    /* room for the parameters and the clocks */
+    double *inputs, *result, *behind; /* Model.scratch numbers each */
+} Context;
+
+static inline int moving(const Model *m)
+{
+    return m->parameters + m->clocks;
+}
+
+static ROC_COLD void tangent_by_differences(const Context *at, const Block *b, int count,
+                                            const double *fixed)
+{
+    const Model *m = at->model;
+    copy(at->saved, at->symbols, moving(m));
+    clear(at->behind, (size_t)count * b->outputs);
+    for (int sign = -1; sign <= 1; sign += 2) {
+        for (int k = 0; k < moving(m); k++)
+            at->symbols[k] = at->saved[k] + sign * at->spacing * at->direction[k];
+        double *out = sign > 0 ? at->result : at->behind;
+        m->kernels[KERNELS_PER_TERM * b->term](count, out, at->inputs, fixed, at->symbols);
+    }
+    copy(at->symbols, at->saved, moving(m));
+    for (int i = 0; i < count * b->outputs; i++)
+        at->result[i] = (at->result[i] - at->behind[i]) / (2 * at->spacing);
+}
+
+/* `sizes` has the typical magnitude of each of the system's unknown values. */
+static ROC_COLD void jacobian_by_differences(const Context *at, const Block *b, int count,
+                                             const double *fixed, const int *dofs,
+                                             const double *sizes)
+{
+    const Kernel value = at->model->kernels[KERNELS_PER_TERM * b->term];
+    for (int e = 0; e < count; e++)
+        for (int k = 0; k < b->varied; k++) {
+            double *inputs = at->inputs + e * b->inputs;
+            const double x = inputs[k], h = ROC_DIFFERENCE * sizes[dofs[e * b->inputs + k]];
+            for (int sign = -1; sign <= 1 && h > 0; sign += 2) {
+                const double half = sign / (2 * h);
+                inputs[k] = x + sign * h;
+                clear(at->behind, b->outputs);
+                value(1, at->behind, inputs, fixed + (size_t)e * b->fixed_size, at->symbols);
+                for (int i = 0; i < b->outputs; i++)
+                    at->result[(e * b->outputs + i) * b->varied + k] += at->behind[i] * half;
+            }
+            inputs[k] = x;
+        }
+}
+
+/* row += weight times a combination of the basis's rows */
+static inline void add_row(const System *s, int count, const double *factors, const int *dofs,
+                           double weight, double *row)
+{
+    const int ld = s->ld;
+    for (int j = 0; j < ld; j += 8) {
+        quad left = {0}, right = {0};
+        for (int k = 0; k < count; k++) {
+            const double *basis = s->basis + (size_t)dofs[k] * ld + j;
+            left += factors[k] * QUAD(basis);
+            right += factors[k] * QUAD(basis + 4);
+        }
+        QUAD(row + j) += weight * left;
+        QUAD(row + j + 4) += weight * right;
+    }
+}
+
+/* Adds a block's values or tangents to a vector, or its Jacobian to a matrix. */
+static void add_block(const Context *at, const System *s, const Block *b, const double *values,
+                      const double *sizes, int kind, double *out)
+{
+    const Model *m = at->model;
+    const Kernel kernel = m->kernels[KERNELS_PER_TERM * b->term + kind];
+    const int width = kind == JACOBIAN ? b->varied : 1, ld = s->ld;
+    const int run = m->scratch / (b->outputs * (b->inputs ? b->inputs : 1));
+    for (int first = 0, pair = 0; first < b->entities; first += run) {
+        const int count = b->entities - first < run ? b->entities - first : run;
+        const int *dofs = b->dofs + (size_t)first * b->inputs;
+        const double *fixed = b->fixed + (size_t)first * b->fixed_size;
+        for (int i = 0; i < count * b->inputs; i++) at->inputs[i] = values[dofs[i]];
+        clear(at->result, (size_t)count * b->outputs * width);
+        if (kernel) kernel(count, at->result, at->inputs, fixed, at->symbols);
+        else if (kind == TANGENT) tangent_by_differences(at, b, count, fixed);
+        else jacobian_by_differences(at, b, count, fixed, dofs, sizes);
+
+        for (; pair < b->pairs && b->source[pair] < (first + count) * b->outputs; pair++) {
+            const int source = b->source[pair] - first * b->outputs;
+            const double weight = b->weight[pair], *result = at->result + source * width;
+            if (kind != JACOBIAN) {
+                out[b->target[pair]] += weight * *result;
+                continue;
+            }
+            double *row = out + (size_t)b->target[pair] * ld;
+            if (b->inputs == 1 && b->outputs == 1) /* a scalar nodal term */
+                axpy(ld, weight * *result, s->basis + (size_t)dofs[source] * ld, row);
+            else add_row(s, width, result, dofs + source / b->outputs * b->inputs, weight, row);
+        }
+    }
+}
+
+#endif

@@ -1,0 +1,103 @@
+/* What the model knows of nearby training parameters, and the error estimate. */
+#ifndef ROC_ESTIMATE_H
+#define ROC_ESTIMATE_H
+
+#include "run.h"
+
+/* The initial state's error at its sampled rows, where it tends to peak, is multiplied by this. */
+#define ROC_START_MARGIN 3
+
+/* Finds the nearest anchor, a training parameter with a stored solution, and mu's offset. */
+static void locate(Run *r, const double *mu)
+{
+    const Model *m = &r->model;
+    const int padded = round_up(m->anchors, 4);
+    clear(r->distances, padded);
+    for (int k = 0; k < m->parameters; k++) {
+        const double x = m->logarithmic[k] ? log(mu[k]) : mu[k];
+        const double unit = r->point[k] = (x - m->origin[k]) * m->stretch[k];
+        for (int a = 0; a < padded; a += 4) {
+            const quad gap = QUAD(m->anchor_points + (size_t)k * padded + a) - unit;
+            QUAD(r->distances + a) += gap * gap;
+        }
+    }
+    /* The least distance first, in independent lanes: a branch for each anchor would mispredict. */
+    for (int a = m->anchors; a < padded; a++) r->distances[a] = INFINITY;
+    double lanes[4] = {INFINITY, INFINITY, INFINITY, INFINITY};
+    for (int a = 0; a < padded; a += 4)
+        for (int k = 0; k < 4; k++)
+            lanes[k] = r->distances[a + k] < lanes[k] ? r->distances[a + k] : lanes[k];
+    const double least = fmin(fmin(lanes[0], lanes[1]), fmin(lanes[2], lanes[3]));
+    int best = 0;
+    while (best + 1 < m->anchors && r->distances[best] > least) best++;
+    r->anchor = best;
+    /* The anchor's polynomial is trusted only as far as the points that it was fitted to. */
+    const double radius = m->anchor_radius[best], distance = sqrt(least);
+    const double shrink = distance > radius ? radius / distance : 1;
+    for (int k = 0; k < m->parameters; k++)
+        r->point[k] = shrink * (r->point[k] - m->anchor_points[(size_t)k * padded + best]);
+}
+
+/* c = the first `terms` terms of the anchor's polynomial */
+static void guess(Run *r, int terms, double *c)
+{
+    const Model *m = &r->model;
+    const double *fit = m->anchor_fit + (size_t)r->anchor * m->monomials * m->ld;
+    copy(c, fit, m->ld);
+    r->monomials[0] = 1;
+    for (int k = 1; k < terms; k++) {
+        r->monomials[k] = r->monomials[m->parent[k]] * r->point[m->axis[k]];
+        axpy(m->ld, r->monomials[k], fit + (size_t)k * m->ld, c);
+    }
+}
+
+/* Adds the sampled rows at an equation's solution to what the estimate rests on. */
+static void watch(Run *r, Solver *s, int initial)
+{
+    const Equation *e = &s->equation;
+    const double *rows = e->tested ? s->values : s->residual;
+    if (e->tested && e->monitor.rows) {
+        prepare(&s->monitor, 1);
+        evaluate(&s->monitor, s->c, s->values);
+    } else if (!e->tested && s->inverted) evaluate(&s->system, s->c, s->residual);
+    double largest = 0, square = 0;
+    for (int i = 0; i < (e->tested ? e->monitor.rows : e->system.rows); i++) {
+        largest = fabs(rows[i]) > largest ? fabs(rows[i]) : largest;
+        square += i < e->unwatched ? 0 : rows[i] * rows[i];
+    }
+    if (initial) r->start = isfinite(square) ? fmax(r->start, largest) : INFINITY;
+    else r->largest = fmax(r->largest, largest), r->square += square, r->samples++;
+}
+
+/* Makes residuals at different parameters comparable. Without it, a large operator would pass for
+ * a large error. The whole sensitivity would hide errors in fields that grow with the operator,
+ * as pressure does with viscosity. The initial state's equations come first, and do not count. */
+static double residual_scale(const Run *r)
+{
+    const Model *m = &r->model;
+    double product = 1;
+    for (int k = m->first_lines; k < m->equations; k++) product *= r->solvers[k].sensitivity;
+    const int count = m->equations - m->first_lines;
+    return count == 1 ? sqrt(product) : pow(product, 0.5 / count);
+}
+
+static double indicator(const Run *r)
+{
+    const double scale = residual_scale(r), value = sqrt(r->square / r->samples) / scale;
+    return scale > 0 && value >= 0 ? value : INFINITY;
+}
+
+/* Fills each field's estimate, and returns the largest. */
+static double estimate(const Run *r, double *fields)
+{
+    const Model *m = &r->model;
+    const double sampled = indicator(r), *local = m->anchor_floor + r->anchor * m->fields;
+    double largest = 0;
+    for (int f = 0; f < m->fields; f++) {
+        const double floor = fmax(fmax(m->floor[f], local[f]), ROC_START_MARGIN * r->start);
+        largest = fmax(largest, fields[f] = fmax(m->factor[f] * sampled, floor));
+    }
+    return largest;
+}
+
+#endif

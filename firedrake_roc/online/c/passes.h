@@ -1,0 +1,162 @@
+/* The lines of the script, on coefficients. A steady problem is one pass of one line. */
+#ifndef ROC_PASSES_H
+#define ROC_PASSES_H
+
+#include "estimate.h"
+#include "gradient.h"
+
+/* A run has blown up once a field is this many times larger than any in training. */
+#define ROC_BLOW_UP 1e3
+
+static void begin(Run *r, const double *mu)
+{
+    const Model *m = &r->model;
+    copy(r->at.symbols, mu, m->parameters);
+    copy(r->at.symbols + m->parameters, m->clock_values, m->clocks);
+    clear(r->at.state, m->slots * m->ld);
+    clear(r->peaks, m->ld);
+    update_weights(r);
+    locate(r, mu);
+    r->square = r->largest = r->start = r->samples = 0;
+    for (Solver *s = r->solvers; s < r->solvers + m->equations; s++) {
+        s->iterations = s->factorised = s->inverted = 0;
+        s->sensitivity = NAN;
+    }
+    if (!r->gradients) return;
+    clear(r->slopes, m->parameters * slope_size(m));
+    for (int k = 0; k < m->parameters; k++) symbol_slope(r, k)[k] = 1;
+}
+
+/* Whether the shape turns none of the sampled cells inside out. */
+static int shape_is_sound(Run *r)
+{
+    if (!r->model.guard.rows) return 1;
+    prepare(&r->guard, 0);
+    return r->guard.offset[0] == 0;
+}
+
+/* Solves a steady problem from the anchors, or from the state if it is `given`. */
+static int solve_steady(Run *r, Solver *s, int given, double *fields)
+{
+    const Model *m = &r->model;
+    prepare(&s->system, 1);
+    for (int attempt = 0; attempt < (given ? 1 : 2); attempt++) {
+        if (given) copy(s->c, r->at.state, m->ld);
+        else guess(r, attempt ? 1 : m->monomials, s->c);
+        s->factorised = 0;
+        const int converged = gauss_newton(s, m->tolerance);
+        copy(r->at.state, s->c, m->ld);
+        r->square = r->largest = r->samples = 0;
+        watch(r, s, 0);
+        /* A kink or round-off stops the descent. That is no failure if the rest would not show. */
+        if (converged || s->unfinished <= fmax(1e-7, fmin(0.1 * estimate(r, fields), 1e-2)))
+            return 1;
+    }
+    return 0;
+}
+
+/* Solves in a loop, from a line through the last two solutions. */
+static int solve_step(Run *r, Solver *s, int step, double *last)
+{
+    const Equation *e = &s->equation;
+    const int ld = s->qr.ld;
+    double *earlier = last + r->widest;
+    if (!e->size) return 1;
+    prepare(&s->system, !(e->constant && s->factorised));
+    if (s->inverted) {
+        transposed_product(s->qr.rows, ld, s->jacobian, s->system.offset, s->c);
+        s->iterations++;
+        return 1;
+    }
+    clear(s->c, ld);
+    if (step <= 1) gather(r, e, r->at.state, s->c);
+    else for (int k = 0; k < ld; k++) s->c[k] = step == 2 ? last[k] : 2 * last[k] - earlier[k];
+    /* Stage derivatives can be far larger than the fields. */
+    const double unit = fmax(1, length(s, s->c)), tolerance = unit * r->model.tolerance;
+    int converged = gauss_newton(s, tolerance) || s->unfinished <= 1e-6 * unit;
+    if (!converged && step > 1) {
+        copy(s->c, last, ld);
+        s->factorised = 0;
+        converged = gauss_newton(s, tolerance) || s->unfinished <= 1e-6 * unit;
+    }
+    if (step > 1) copy(earlier, last, ld);
+    copy(last, s->c, ld);
+    /* Inverting costs as much as one step for each row. */
+    const int pays = step == 1 && r->model.steps > s->qr.rows && !r->gradients;
+    if (pays && e->constant && !s->system.live) invert(s);
+    return converged;
+}
+
+/* sum = the weighted slots of a COMBINE line: its target, its first pair, and how many. */
+static void add_sum(Run *r, const int *line, const double *theta, const double *state)
+{
+    const int ld = r->model.ld, *pair = r->model.sums + 2 * line[2];
+    for (int k = 0; k < line[3]; k++, pair += 2)
+        axpy(ld, theta[pair[0]], state + pair[1] * ld, r->sum);
+}
+
+static void combine(Run *r, const int *line)
+{
+    const int ld = r->model.ld;
+    for (int k = 0; r->gradients && k < r->model.parameters; k++) {
+        aim(r, k);
+        clear(r->sum, ld);
+        add_sum(r, line, r->slope, r->at.state);
+        add_sum(r, line, r->at.theta, state_slope(r, k));
+        copy(state_slope(r, k) + line[1] * ld, r->sum, ld);
+    }
+    clear(r->sum, ld);
+    add_sum(r, line, r->at.theta, r->at.state);
+    copy(r->at.state + line[1] * ld, r->sum, ld);
+}
+
+/* A CLOCK or TABLE line has its first symbol, how many, and its term or its place in the tables. */
+static void set_clock(Run *r, const int *line, int step)
+{
+    const Model *m = &r->model;
+    const int first = line[1], count = line[2], computed = line[0] == CLOCK;
+    const Kernel *kernels = m->kernels + (computed ? KERNELS_PER_TERM * line[3] : 0);
+    for (int k = 0; r->gradients && k < m->parameters; k++) {
+        aim(r, k);
+        clear(symbol_slope(r, k) + first, count);
+        if (computed) kernels[TANGENT](1, symbol_slope(r, k) + first, NULL, NULL, r->at.symbols);
+    }
+    clear(r->sum, count);
+    if (computed) kernels[VALUE](1, r->sum, NULL, NULL, r->at.symbols);
+    else copy(r->sum, m->tables + line[3] + (size_t)(step - 1) * count, count);
+    copy(r->at.symbols + first, r->sum, count);
+    update_weights(r);
+}
+
+/* Runs one line of a loop, in pass `step`, and returns whether it succeeded. */
+static int run_line(Run *r, int number, int step)
+{
+    const Model *m = &r->model;
+    const int *line = m->line + LINE * number;
+    if (line[0] == COMBINE) combine(r, line);
+    else if (line[0] != SOLVE) set_clock(r, line, step);
+    else {
+        Solver *s = r->solvers + line[1];
+        if (!solve_step(r, s, step, r->history + 2 * number * r->widest)) return 0;
+        scatter(r, &s->equation, s->c, r->at.state);
+        if (!s->equation.size) s->sensitivity = 1;
+        else if (step <= 1 || (m->steps - step) % m->stride == 0) watch(r, s, step == 0);
+        if (r->gradients && s->equation.size) solution_slopes(r, s);
+    }
+    return 1;
+}
+
+/* Pass 0 sets the initial state. Returns whether the pass succeeded and the fields are bounded. */
+static int run_pass(Run *r, int step)
+{
+    const Model *m = &r->model;
+    for (int k = step ? m->first_lines : 0; k < (step ? m->lines : m->first_lines); k++)
+        if (!run_line(r, k, step)) return 0;
+    for (int k = 0; k < m->slots; k++) {
+        const double *c = r->at.state + k * m->ld;
+        if (m->watched[k] && !(dot(m->ld, c, c) < ROC_BLOW_UP * ROC_BLOW_UP)) return 0;
+    }
+    return 1;
+}
+
+#endif

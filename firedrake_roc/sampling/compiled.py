@@ -1,0 +1,127 @@
+"""A whole script, compiled: its equations, its outputs, and the lines of its loop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+
+from firedrake_roc.backend.conditions import bc_value
+from firedrake_roc.backend.parallel import together
+from firedrake_roc.backend.solvers import problem_of
+from firedrake_roc.online.compiler import Kernels, load_driver
+from firedrake_roc.online.data import CLOCK, COMBINE, SOLVE, TABLE, Plan
+from firedrake_roc.sampling.equation import Equation
+from firedrake_roc.sampling.patches import Gatherer
+from firedrake_roc.sampling.regions import Region
+from firedrake_roc.sampling.separation import Kind, lowered
+from firedrake_roc.sampling.terms import Term, TermCompiler
+from firedrake_roc.statement.expressions import components
+from firedrake_roc.statement.lines import Combine
+from firedrake_roc.statement.outputs import Output
+from firedrake_roc.statement.script import Script
+
+
+@dataclass(frozen=True)
+class CompiledOutput:
+    """An output's terms, and for an affine point value its parts, which need no kernel."""
+
+    terms: list[Term]
+    parts: list[tuple[int, Kind, Any]]
+
+
+class CompiledScript:
+    """The kernels and terms of a script. Making it is collective, and overwrites its state.
+
+    Attributes
+    ----------
+    equations
+        One for each of the script's problems.
+    guard
+        With a shape, a term that is zero on a cell unless it is inverted.
+    """
+
+    def __init__(self, script: Script) -> None:
+        self.script, compiler = script, TermCompiler(script)
+        self.symbols, self.regions = compiler.symbols, compiler.regions
+        self.equations = [Equation(compiler, problem) for problem in script.problems]
+        self.outputs = {name: _output(compiler, output) for name, output in script.outputs.items()}
+        self.plan = _plan(compiler)
+        inverted = script.shape.inverted_cells if script.shape else None
+        self.guard = None if inverted is None else compiler.compile(inverted)[0]
+        source = script.comm.bcast(compiler.source())
+        # The cache lets one rank of a node compile, while the others wait.
+        with together(script.comm):
+            self.kernels = Kernels(source)
+            load_driver()
+        self.gatherer = Gatherer(script, self.symbols, self.kernels)
+        for equation in self.equations:
+            equation.gatherer, equation.kernels = self.gatherer, self.kernels
+        for equation in self.equations[script.first :]:
+            _check_conditions(equation)
+        script.rest()
+
+
+def _check_conditions(equation: Equation) -> None:
+    """Refuse a subclass of DirichletBC that applies other values than it was given."""
+    problem, script, dofs = equation.problem, equation.script, equation.dofs
+    given = problem_of(problem.solver)
+    if all(type(bc).__module__.startswith("firedrake.") for bc in given.bcs) or given.restrict:
+        return
+    values, applied = script.starting_values(script.space.high), problem.u.copy(deepcopy=True)
+    script.assign(values)
+    for bc in given.bcs:
+        bc.apply(applied)
+    ours = equation.boundary_values(values)
+    gap = np.abs(dofs.read(applied)[equation.dirichlet.indices] - ours).max(initial=0)
+    if dofs.largest(gap) > 1e-8 * dofs.largest(np.abs(ours).max(initial=0)):
+        raise NotImplementedError(
+            "A subclass of DirichletBC applies other values than it holds, "
+            f"{[str(bc_value(bc)) for bc in given.bcs]}. Override only its nodes, and write the "
+            "value in UFL."
+        )
+
+
+def _output(compiler: TermCompiler, output: Output) -> CompiledOutput:
+    if output.location is None:
+        return CompiledOutput(compiler.compile(output.expression), [])
+    mesh, expression = compiler.script.mesh, lowered(output.expression)
+    parts = compiler.separate(expression)
+    if not compiler.script.shape and all(kind <= Kind.LINEAR for _, kind in parts):
+        numbered = [(compiler.symbols.theta(t), kind, part) for (t, kind), part in parts.items()]
+        return CompiledOutput([], numbered)
+    # An integral over the point's cell, by a rule with that one point.
+    cells = compiler.regions.entities("cell")
+    region = Region(cells, np.isin(np.arange(cells.count), output.location.cells).astype(np.int8))
+    rule = QuadratureRule(PointSet([output.location.reference]), [1.0])
+    integrand = expression / abs(ufl.JacobianDeterminant(mesh))
+    term = compiler.patch(integrand, ufl.dx(mesh, scheme=rule), 0, region, None)
+    return CompiledOutput([term] if term else [], [])
+
+
+def _plan(compiler: TermCompiler) -> Plan:
+    script, symbols = compiler.script, compiler.symbols
+    lines = [(SOLVE, number, 0, 0) for number in range(script.first)]
+    sums: list[tuple[int, int]] = []
+    tables: list[float] = []
+    for line in script.lines:
+        if isinstance(line, int):
+            lines.append((SOLVE, line, 0, 0))
+        elif isinstance(line, Combine):
+            place = script.layout.place
+            # One field stands for all that share its slot.
+            for slot, k in {place(part)[0]: k for k, part in enumerate(line.target)}.items():
+                lines.append((COMBINE, slot, len(sums), len(line.terms)))
+                sums += [(symbols.theta(w), place(source[k])[0]) for w, source in line.terms]
+        else:
+            where = symbols.start_of(line.target), len(components(line.target))
+            if isinstance(line.value, np.ndarray):
+                lines.append((TABLE, *where, len(tables)))
+                tables += line.value.ravel().tolist()
+            else:
+                lines.append((CLOCK, *where, compiler.uniform(components(lowered(line.value)))))
+    clocks = tuple(script.starting_values(np.zeros(0)).tolist())
+    sequences = tuple(lines), tuple(sums), tuple(tables)
+    return Plan(script.steps, script.first, *sequences, clocks, script.watched)

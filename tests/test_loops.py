@@ -1,0 +1,210 @@
+"""Time loops, against the same lines run by Firedrake alone."""
+
+import signal
+from functools import cache, partial
+
+import irksome
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import Runs, check_gradients, choices, random_points, values
+from scripts import unknown
+from suite import loops
+
+from firedrake_roc import (
+    Parameter,
+    ReducedSolveError,
+    ROCReducer,
+    ROCWarning,
+    TimeLoop,
+    problems,
+)
+
+TINY = {make.__name__: partial(make, 2, 8) for make in loops.LOOPS}
+TINY |= {
+    "irksome_values": partial(loops.irksome_heat, 2, 6, "value"),
+    "irksome_dirk": partial(loops.irksome_heat, 2, 6, "dirk"),
+    "irksome_gauss": partial(loops.irksome_heat, 2, 6, "value", irksome.GaussLegendre(2)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Training")
+@pytest.mark.parametrize("method", ["collocation", "projection"])
+@pytest.mark.parametrize("name", TINY)
+def test_a_whole_basis_gives_the_scripts_own_loop(name, method):
+    loop = TINY[name]()
+    runs, reducer = Runs(loop, random_points(loop.parameters, 2)), loop.reducer()
+    model = reducer.train(16, max_size=200, method=method, progress=False)
+    assert runs.errors(reducer).max() < 1e-7
+    check_gradients(model, runs.points[0], 1e-4)
+    outputs = model.solve(runs.points[0]).outputs
+    forms = {name: form for name, form in loop.outputs.items() if isinstance(form, Form)}
+    expected = [[assemble(form) for form in forms.values()] for _ in loop.run(runs.points[0])]
+    assert np.transpose([outputs[name] for name in forms]) == pytest.approx(
+        np.array(expected), abs=1e-6
+    )
+
+
+@cache
+def heat():
+    loop = loops.heat(8, 12)
+    reducer = loop.reducer()
+    reducer.train(tol=1e-3, progress=False)
+    return loop, reducer, Runs(loop, random_points(loop.parameters, 8))
+
+
+@pytest.mark.parallel([1, 3])
+def test_tol_is_delivered_and_estimated():
+    _, reducer, runs = heat()
+    errors = runs.errors(reducer)
+    assert (
+        errors.max() <= 1e-3 and (reducer.model.solve(runs.points).error_estimate >= errors).all()
+    )
+    assert reducer.validate(runs.points)[-1] == pytest.approx(errors.max(), rel=0.05)
+
+
+@pytest.mark.parametrize("indicator", ["l1", "r2", "residual"])
+def test_indicators_on_a_nonlinear_loop(indicator):
+    loop = loops.burgers(4, 10)
+    reducer = loop.reducer()
+    reducer.train(16, tol=1e-2, indicator=indicator, progress=False)
+    assert Runs(loop, random_points(loop.parameters, 4)).errors(reducer).max() <= 1e-2
+
+
+def test_shapes_of_results_records_and_threads():
+    _, reducer, runs = heat()
+    model, points = reducer.model, np.tile(runs.points, (20, 1))
+    batch = model.solve(points, gradients=True, threads=2)
+    assert batch.outputs["probe"].shape == (160, 13) and batch.error_estimate.shape == (160,)
+    assert batch.gradients["probe"].shape == (160, 13, 3)
+    for record in (slice(None, None, 5), [-1, 3, 3]):
+        kept = model.solve(points, record=record)
+        assert kept.outputs["probe"] == pytest.approx(batch.outputs["probe"][:, record], abs=1e-10)
+    assert values(reducer.reconstruct(kept[0]))[0] == pytest.approx(runs.fields[0][0][-1], abs=2e-3)
+    with pytest.raises(ValueError, match="Step 4 was not recorded"):
+        reducer.reconstruct(kept[0], step=4)
+    with pytest.raises(ValueError, match="record must be"):
+        model.solve(points, record=[13])
+
+
+def test_solve_leaves_the_end_of_the_loop_and_training_nothing():
+    loop, reducer, runs = heat()
+    t, u, u_old = loop.state
+    assert float(t) == 0 and not values(u)[0].any()
+    reducer.solve(runs.points[0])
+    assert float(t) == pytest.approx(1)
+    for function in (u, u_old):
+        assert values(function)[0] == pytest.approx(runs.fields[0][0][-1], abs=2e-3)
+    loop.restore()
+
+
+def test_export(python, tmp_path):
+    model, mu = heat()[1].model, [1.0, 2.0, 0.5]
+    model.export(tmp_path)
+    code = f"print(*roc_model.solve({mu}, gradients=True, record=[7, 2]).gradients['probe'].flat)"
+    found = np.array(python("-c", f"import roc_model; {code}").split(), dtype=float)
+    expected = model.solve(mu, gradients=True).gradients["probe"][[7, 2]]
+    assert found == pytest.approx(expected.ravel(), rel=1e-6)
+
+
+@pytest.mark.parallel(3)
+def test_ranks_agree_and_share_files(shared_path):
+    path, found = shared_path / "model.h5", []
+    for comm in (COMM_WORLD, COMM_SELF):
+        example = problems.poisson_nernst_planck(6, steps=12, comm=comm)
+        reducer = example.reducer()
+        reducer.train(12, max_size=12, checkpoint=None if found else path, progress=False)
+        found.append((reducer.validate(2)[-1], reducer.model.solve([0.3, 2]).outputs["charge"]))
+    assert found[0][0] == pytest.approx(found[1][0], rel=0.05)
+    loaded = example.reducer()
+    assert loaded.load(path).solve([0.3, 2]).outputs["charge"] == pytest.approx(
+        found[0][1], abs=1e-8
+    )
+    assert loaded.train(max_size=14, progress=False).size == 14
+
+
+def test_charging_settles_to_poisson_boltzmann():
+    example, steady, mu = problems.poisson_nernst_planck(8), problems.poisson_boltzmann(8), (0.3, 3)
+    reducer = example.reducer()
+    reducer.train([mu], max_size=40, progress=False)
+    steady.reset(mu)
+    steady.solver().solve()
+    (expected,) = values(steady.problem.u)
+    found = values(reducer.reconstruct(reducer.model.solve(mu)))
+    assert np.array(found) == pytest.approx(np.outer([1, -1, 1], expected), abs=1e-5)
+
+
+def growth(high=1.0, **options):
+    """U' = u'' + a u^2 blows up in finite time, the sooner the larger a is."""
+    V, u, v = unknown(UnitIntervalMesh(8))
+    old, a, t = Function(V, name="old"), Constant(0.5, name="a"), Constant(0.0, name="t")
+    F = ((u - old) / 0.02 * v + u.dx(0) * v.dx(0) - (a * old**2 + t) * v) * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u), **options)
+    old.interpolate(1 + cos(pi * SpatialCoordinate(V.mesh())[0]) / 2)
+    return solver, u, old, t, {"a": Parameter(a, 0, high)}
+
+
+def test_a_run_that_blows_up_names_the_step():
+    solver, u, old, t, parameters = growth()
+    loop = TimeLoop([solver, (old, u), (t, t + 0.02)], steps=30)
+    model = ROCReducer(loop, parameters).train(tol=1e-3, progress=False)
+    with pytest.raises(ReducedSolveError, match=r"in step 1\d, at a=5"):
+        model.solve([5.0])
+    with pytest.warns(ROCWarning, match="1 of 2.*in step"):
+        assert model.solve([0.5, 5.0]).converged.tolist() == [True, False]
+
+
+def test_an_interrupted_run_resumes_from_its_checkpoint(tmp_path):
+    calls = []
+
+    def interrupt(_):
+        calls.append(None)
+        if len(calls) == 150:
+            signal.raise_signal(signal.SIGINT)
+
+    solver, u, old, t, parameters = growth(pre_function_callback=interrupt)
+    loop, start = TimeLoop([solver, (old, u), (t, t + 0.02)], steps=30), values(old)
+    first, resumed, whole = (ROCReducer(loop, parameters) for _ in range(3))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        first.train(tol=1e-4, checkpoint=tmp_path / "run.h5", progress=False)
+    signal.signal(signal.SIGINT, before)
+    assert len(first.history) == 2 and float(t) == 0 and np.array_equal(values(old), start)
+    resumed.train(tol=1e-4, checkpoint=tmp_path / "run.h5", progress=False)
+    whole.train(tol=1e-4, progress=False)
+    assert np.array_equal(choices(resumed), choices(whole))
+    with pytest.raises(ValueError, match="another time loop"):
+        other = TimeLoop([solver, (old, u), (t, t + 0.03)], steps=30)
+        ROCReducer(other, parameters).load(tmp_path / "run.h5")
+
+
+@pytest.mark.parallel([1, 2])
+def test_bodies_that_cannot_be_followed():
+    solver, u, old, t, parameters = growth()
+    for body, cause in [
+        ([solver, (old, u**2)], "entry 1.*no linear combination"),
+        ([solver, lambda: old.assign(u)], "entry 1.*callable"),
+        ([(t, np.zeros(4)), solver, (old, u)], r"entry 0.*shape \(4,\)"),
+        ([solver, (t, u)], "entry 1.*expression of Constants"),
+        ([(old, u)], "no solver"),
+        ([solver], "never assigned"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            ROCReducer(TimeLoop(body, steps=5), parameters)
+    reducer = ROCReducer(TimeLoop([solver, (old, u)], steps=5), parameters)
+    with pytest.raises(NotImplementedError, match="snapshots.*TimeLoop"):
+        reducer.train(snapshots=[([0.5], u)])
+    t.assign(1)
+    with pytest.raises(ValueError, match="'t', which changed.*never assigned"):
+        reducer.train()
+
+
+def test_steppers_that_cannot_be_followed():
+    V, u, v = unknown(UnitIntervalMesh(4))
+    t, dt = Constant(0.0), Constant(0.1)
+    F = (irksome.Dt(u) * v + u.dx(0) * v.dx(0) - t * v) * dx
+    with pytest.raises(ValueError, match=r"entry 0.*\(t, t \+ dt\)"):
+        TimeLoop([irksome.TimeStepper(F, irksome.RadauIIA(1), t, dt, u)], steps=3)
+    galerkin = irksome.TimeStepper(F, irksome.DiscontinuousGalerkinScheme(1), t, dt, u)
+    with pytest.raises(ValueError, match="DiscontinuousGalerkinTimeStepper is not supported"):
+        TimeLoop([galerkin, (t, t + dt)], steps=3)
