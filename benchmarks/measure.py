@@ -13,6 +13,7 @@ target, *arguments = sys.argv[1:]
 del sys.argv[1:]  # or PETSc would read them too
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
+import firedrake  # noqa: F401
 import irksome  # noqa: F401  It must come before UFL's algorithms first run.
 from mpi4py import MPI
 

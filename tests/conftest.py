@@ -6,6 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import firedrake  # noqa: F401
 import irksome  # noqa: F401  It must come before UFL's algorithms first run.
 import pytest
 from hypothesis import settings

@@ -11,6 +11,27 @@ from scipy.sparse import csr_array
 from tsfc.ufl_utils import extract_firedrake_constants
 
 
+_without_shape = fd.Constant._ufl_signature_data_
+
+
+def _with_shape(constant: fd.Constant, renumbering: dict) -> tuple:
+    return (*_without_shape(constant, renumbering), *constant.ufl_shape)
+
+
+# Firedrake's caches know a form by its signature, which omits the shapes of its Constants. They
+# would serve the kernel of one script to another, in truth solves as well as to us.
+fd.Constant._ufl_signature_data_ = _with_shape
+
+
+def saved_signature(form: ufl.Form) -> str:
+    """Return a form's signature as files hold it: Firedrake's own."""
+    fd.Constant._ufl_signature_data_ = _without_shape
+    try:
+        return ufl.Form(list(form.integrals())).signature()
+    finally:
+        fd.Constant._ufl_signature_data_ = _with_shape
+
+
 def constants_of(expression: Any) -> list[fd.Constant]:
     """Return the Constants in a form or an expression, in order of creation."""
     return list(extract_firedrake_constants(expression))

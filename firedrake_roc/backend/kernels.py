@@ -48,9 +48,8 @@ def _c_code(program: Any, name: str) -> tuple[tuple[str, ...], str]:
 
 
 def _cached(form: ufl.Form, key: tuple, generate: Callable[[], Any]) -> Any:
-    """Return what is generated from a form, whose signature omits the shapes of its Constants."""
-    shapes = [constant.ufl_shape for constant in constants_of(form)]
-    text = repr((_versions(), form.signature(), shapes, key))
+    """Return what is generated from a form."""
+    text = repr((_versions(), form.signature(), key))
     return pickle.loads(cached_file(text, ".pickle", lambda: pickle.dumps(generate())).read_bytes())
 
 

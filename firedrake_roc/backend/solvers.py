@@ -57,8 +57,20 @@ def has_linear_solver(solver: Any) -> bool:
     return solver.snes.getType().startswith(("newton", "ksp"))
 
 
+def _make_reusable(solver: Any) -> None:
+    """Mend two kinds of solver that Firedrake can use only once."""
+    snes = solver.snes
+    kinds = {snes.getType(), snes.hasNPC() and snes.getNPC().getType()}
+    if "qn" in kinds:  # its old history would move the Dirichlet values
+        snes.reset()
+    if "fas" in kinds:  # its levels point to callbacks that the next solve would free
+        kept = vars(solver).setdefault("_kept_callbacks", [])
+        kept += snes.getFunction()[1], snes.getJacobian()[2]
+
+
 def run_solver(solver: Any) -> None:
     """Solve, raise what went wrong rather than PETSc's wrapping of it, and stay usable."""
+    _make_reusable(solver)
     try:
         solver.solve()
     except fd.ConvergenceError:
@@ -74,6 +86,8 @@ def run_solver(solver: Any) -> None:
         while isinstance(cause, fd.PETSc.Error) and cause.__cause__:
             cause = cause.__cause__
         raise cause from None
+    finally:
+        _make_reusable(solver)
 
 
 def _recover(solver: Any) -> None:

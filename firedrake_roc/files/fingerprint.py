@@ -17,6 +17,7 @@ from firedrake_roc.backend.elements import (
     over_support,
     scalar_element,
 )
+from firedrake_roc.backend.forms import saved_signature
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.offline.basis import field_products
 from firedrake_roc.offline.testing import trial_functions
@@ -95,7 +96,7 @@ def _describe(work: Workspace) -> dict[str, Any]:
         "unknowns": dofs.counts.tolist(),
         "data": [[label(item), _summary(item, mesh)] for item in data],
         "signature": "".join(
-            problem.form.signature() for problem in script.problems[script.first :]
+            saved_signature(problem.form) for problem in script.problems[script.first :]
         ),
         "roles": [i for i, item in enumerate(script.equation_data) if script.is_parameter(item)],
     }

@@ -49,6 +49,14 @@ def last_line(work: Workspace, reason: str) -> str:
     )
 
 
+def fold(work: Workspace, mu: np.ndarray) -> str:
+    """Return the warning for a double fold that continuation went through."""
+    return (
+        f"The branch of solutions turns back near {work.space.describe(mu)}, and soon forward "
+        "again. Training followed it. The solution jumps there, so do not trust the model nearby."
+    )
+
+
 def concerns(work: Workspace, reason: str, tol: float, audited: float, supplied: bool) -> list[str]:
     """Return the warnings that a finished run calls for."""
     state, found = work.state, []

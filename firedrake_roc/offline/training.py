@@ -18,6 +18,7 @@ from firedrake_roc.offline.transient.workspace import LoopWorkspace
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.sampling.compiled import CompiledScript
 from firedrake_roc.statement.script import Script
+from firedrake_roc.truth.solver import TruthSolver
 from firedrake_roc.truth.supplied import Supplied
 
 _QUIET_SECONDS = 5.0  # after which a long truth run says how far it is
@@ -129,4 +130,6 @@ def train(
         )
     say(report.last_line(work, greedy.stop_reason))
     concerns = report.concerns(work, greedy.stop_reason, goal.tol, audited, supplied is not None)
+    if isinstance(truth, TruthSolver):
+        concerns += [report.fold(work, mu) for mu in truth.continuation.folds]
     return Outcome(greedy.stop_reason, concerns)

@@ -11,8 +11,8 @@ from firedrake_roc.backend.solvers import (
 )
 from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.statement.staleness import Watch
-from firedrake_roc.truth.continuation import Snapshot, follow, on_one_branch
-from firedrake_roc.truth.tolerances import aiming_at
+from firedrake_roc.truth.continuation import Continuation, Snapshot, on_one_branch
+from firedrake_roc.truth.tolerances import aiming_at, one_step
 
 # A solution cannot have hopped to another branch if it is this near to its guess, and this near
 # to a snapshot: zero and mirror images are farther.
@@ -36,6 +36,8 @@ class TruthSolver:
         self._cold = cold if self._dofs.maxima(cold).any() else 0.0
         self._largest_residual = 0.0
         self._root: Snapshot | None = None
+        newton = self._newton if has_linear_solver(self._solver) else None
+        self.continuation = Continuation(equation, self._continue, newton)
 
     def constrained(self, guess: np.ndarray | float, mu: np.ndarray) -> np.ndarray:
         """Return a vector with the Dirichlet values put in."""
@@ -122,6 +124,16 @@ class TruthSolver:
             raise fd.ConvergenceError("The solver converged to another branch.")
         return found
 
+    def _continue(self, mu: np.ndarray, guess: np.ndarray, last: Snapshot) -> Snapshot:
+        return self._on_branch(self._solve_from(mu, guess, self.cold_residual(mu)), guess, last)
+
+    def _newton(self, mu: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        self._residual_at(guess, mu)
+        with one_step(self._solver):
+            run_solver(self._solver)
+        remove_nullspace(self._solver, self._problem.u)
+        return self._dofs.read(self._problem.u)
+
     def root(self, points: np.ndarray) -> Snapshot | None:
         """Return the script's own solution at the present parameters, or the nearest that have one.
 
@@ -177,12 +189,7 @@ class TruthSolver:
                 reason = str(error)
         if known is None or self._equation.linear:
             raise fd.ConvergenceError(reason)
-
-        def attempt(point: np.ndarray, start: np.ndarray, last: Snapshot) -> Snapshot:
-            found = self._solve_from(point, start, self.cold_residual(point))
-            return self._on_branch(found, start, last)
-
         try:
-            return follow(self._script.space, known, mu, attempt)
+            return self.continuation.follow(known, mu)
         except fd.ConvergenceError as error:
             raise fd.ConvergenceError(f"{reason} {error}") from None

@@ -27,15 +27,32 @@ def _tune_linear_solver(snes: Any, aim: float, cold: float, warm: float, undo: E
 
 
 @contextmanager
+def _forcing_a_step(solver: Any) -> Iterator[ExitStack]:
+    """Make the solver take at least one step with a new Jacobian, and put its settings back."""
+    snes, forced = solver.snes, str(solver.parameters.get("snes_force_iteration", False)).lower()
+    with ExitStack() as undo:
+        undo.callback(forget_jacobian, solver)
+        undo.callback(snes.setTolerances, *snes.getTolerances())
+        undo.callback(snes.setForceIteration, forced not in ("false", "0", "no"))
+        snes.setForceIteration(True)
+        forget_jacobian(solver)
+        yield undo
+
+
+@contextmanager
+def one_step(solver: Any) -> Iterator[None]:
+    """Make the solver stop after its first step."""
+    with _forcing_a_step(solver):
+        solver.snes.setTolerances(atol=1e300)
+        yield
+
+
+@contextmanager
 def aiming_at(solver: Any, cold_residual: float, warm_residual: float) -> Iterator[float]:
     """Make ``snes_rtol`` relative to a cold start, and yield the residual that meets it."""
     snes = solver.snes
-    rtol, atol, stol, max_it = snes.getTolerances()
-    forced = str(solver.parameters.get("snes_force_iteration", False)).lower()
-    with ExitStack() as undo:
-        undo.callback(forget_jacobian, solver)
-        undo.callback(snes.setTolerances, rtol, atol, stol, max_it)
-        undo.callback(snes.setForceIteration, forced not in ("false", "0", "no"))
+    rtol, atol, _, _ = snes.getTolerances()
+    with _forcing_a_step(solver) as undo:
         is_newton = has_linear_solver(solver)
         if np.isfinite(cold_residual):
             is_default = is_newton and "snes_rtol" not in solver.parameters
@@ -46,6 +63,4 @@ def aiming_at(solver: Any, cold_residual: float, warm_residual: float) -> Iterat
                 snes.setTolerances(0.0, aim)
             if is_newton:
                 _tune_linear_solver(snes, aim, cold_residual, warm_residual, undo)
-        snes.setForceIteration(True)
-        forget_jacobian(solver)
         yield float(np.fmax(atol, rtol * cold_residual))
