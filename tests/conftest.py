@@ -6,8 +6,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import firedrake  # noqa: F401
-import irksome  # noqa: F401  It must come before UFL's algorithms first run.
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
@@ -63,3 +61,9 @@ def pytest_runtest_logreport(report):
     """A test may fail on another rank alone."""
     if MPI.COMM_WORLD.rank and report.failed:
         print(f"\nRank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", flush=True)
+
+
+def pytest_collection():
+    """Irksome must be imported before UFL's algorithms first run."""
+    import firedrake  # noqa: F401
+    import irksome  # noqa: F401

@@ -391,7 +391,11 @@ def deflated():
         snes_type="python", snes_python_type="firedrake.DeflatedSNES", deflated=newton
     )
     options["appctx"] = {"deflation": deflation}
-    return Script(F, u, [DirichletBC(V, 0, "on_boundary")], ranges(a=a), options)
+    script = Script(F, u, [DirichletBC(V, 0, "on_boundary")], ranges(a=a), options)
+    truths = script.truths
+    # The solver adds each solution that it finds to those that it avoids.
+    script.truths = lambda points: [truths([mu]) and deflation.roots.pop() for mu in points]
+    return script
 
 
 def trust_region():
@@ -617,11 +621,13 @@ def marked_interface():
 
 
 def unknown_on_the_right():
-    """A linear problem whose right-hand side reads the unknown, solved to its fixed point."""
+    """A linear problem whose right-hand side reads the unknown, as it stands at the start."""
     V, u, v = unknown(UnitSquareMesh(4, 4))
     a, b = Constant(1.0), Constant(1.0)
     lhs, rhs = (1 + a) * inner(grad(TrialFunction(V)), grad(v)) * dx, cos(u) * v * dx(degree=2)
-    return linear(lhs, rhs, u, [DirichletBC(V, b, 1)], ranges(a=a, b=b), solved_by())
+    return linear(
+        lhs, rhs, u, [DirichletBC(V, b, 1)], ranges(a=a, b=b), solved_by(snes_type="ksponly")
+    )
 
 
 # Elements

@@ -208,3 +208,18 @@ def test_steppers_that_cannot_be_followed():
     galerkin = irksome.TimeStepper(F, irksome.DiscontinuousGalerkinScheme(1), t, dt, u)
     with pytest.raises(ValueError, match="DiscontinuousGalerkinTimeStepper is not supported"):
         TimeLoop([galerkin, (t, t + dt)], steps=3)
+
+
+def test_a_linear_solve_that_reads_its_own_unknown():
+    """Firedrake puts the new Dirichlet values into u before it assembles the right-hand side."""
+    V, u, v = unknown(UnitIntervalMesh(6))
+    w, k, t = TrialFunction(V), Constant(1.0), Constant(0.0)
+    a, bc = (w * v + 0.1 * k * w.dx(0) * v.dx(0)) * dx, DirichletBC(V, sin(5 * t), 1)
+    solver = LinearVariationalSolver(LinearVariationalProblem(a, u * v * dx, u.assign(1), bc))
+    reducer = ROCReducer(TimeLoop([(t, t + 0.1), solver], steps=8), {"k": Parameter(k, 0.1, 1)})
+    solution = reducer.train(tol=1e-7, progress=False).solve([0.4])
+    k.assign(0.4)
+    for step in range(1, 9):
+        t.assign(t + 0.1)
+        solver.solve()
+        assert errornorm(u, reducer.reconstruct(solution, step)) < 1e-7

@@ -20,7 +20,7 @@ SMALL = {"plate_with_hole": (2, 12), "narrowing_channel": (3, 12), "darcy_wedge"
 def moved(script, outputs=None):
     mesh, s = script.u.function_space()[0].mesh(), Constant(0.2)
     x = SpatialCoordinate(mesh)
-    shape = as_vector([x[k] * (1 + s * x[k - 1]) + sin(s * x[k]) for k in range(len(x))])
+    shape = as_vector([x[k] * (1 + s * x[(k + 1) % len(x)]) + sin(s * x[k]) for k in range(len(x))])
     parameters = script.parameters | {"s": Parameter(s, 0.05, 0.3)}
     arguments = script.F, script.u, script.bcs, parameters, script.options, script.problem_options
     return shapes.Shaped(*arguments, coordinates=shape, outputs=outputs or {}, size=0)

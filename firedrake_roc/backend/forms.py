@@ -10,7 +10,6 @@ from firedrake.formmanipulation import split_form
 from scipy.sparse import csr_array
 from tsfc.ufl_utils import extract_firedrake_constants
 
-
 _without_shape = fd.Constant._ufl_signature_data_
 
 

@@ -71,6 +71,9 @@ def _make_reusable(solver: Any) -> None:
 def run_solver(solver: Any) -> None:
     """Solve, raise what went wrong rather than PETSc's wrapping of it, and stay usable."""
     _make_reusable(solver)
+    # A deflating solver would avoid each solution that it has found for us.
+    roots = getattr(solver._ctx.appctx.get("deflation"), "roots", [])
+    known = len(roots)
     try:
         solver.solve()
     except fd.ConvergenceError:
@@ -87,6 +90,7 @@ def run_solver(solver: Any) -> None:
             cause = cause.__cause__
         raise cause from None
     finally:
+        del roots[known:]
         _make_reusable(solver)
 
 

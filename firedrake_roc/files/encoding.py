@@ -15,7 +15,7 @@ Arrays = dict[str, np.ndarray]
 
 _ARRAYS = (
     "training_set", "status", "reach", "unseen", "coordinates", "predictions", "noise", "gram",
-    "peaks", "magnitudes",
+    "peaks", "magnitudes", "bias",
 )  # fmt: skip
 _STEP_NUMBERS = (
     "indicator", "error_estimate", "error", "projection_error", "truth_time", "total_time",
@@ -57,6 +57,7 @@ def from_version_1(arrays: Arrays, description: dict[str, Any]) -> None:
         "history/num_points": np.diff(totals, prepend=0),
         "sweep/start": np.zeros(count),
         "reach": np.full(count, np.inf),  # so each failed point is tried once more
+        "bias": np.ones(len(arrays["magnitudes"])),
         "supplied": np.array(False),
         "pivot": np.array(0),
     }

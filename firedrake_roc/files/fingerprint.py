@@ -181,6 +181,8 @@ def equation_difference(
 ) -> str | None:
     """Return what differs between the saved equations and the present ones, given the basis."""
     data = data_difference(saved, present)
+    if not _same(saved["lines"], line_effects(work)):
+        return data or "another time loop"
     same_text = all(saved[key] == present[key] for key in ("signature", "roles"))
     for number, (equation, then) in enumerate(zip(work.equations, saved["probes"])):
         now = probe(work, number)
@@ -197,8 +199,6 @@ def equation_difference(
         for before, after, floor in zip(then["residual"], now["residual"], round_off):
             if not _same(before, after, 1e-3 if same_text else 1e-8, floor):
                 return (same_text and data) or "another form"
-    if not _same(saved["lines"], line_effects(work)):
-        return data or "another time loop"
     return data if same_text else None
 
 

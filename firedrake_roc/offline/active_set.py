@@ -9,6 +9,8 @@ from firedrake_roc.backend.dofs import argmax
 
 # What is left of a unit column that lies in the span of the others.
 _DEPENDENT = 1e-13
+# Scoring all columns is most of the work, so the best of them serve for a few choices.
+_SHORTLIST, _SHORTLIST_LIFE = 150, 6
 
 
 class _Factors:
@@ -76,11 +78,21 @@ def fit(
     factors, tried = _Factors(len(target), most), np.zeros(len(columns), dtype=bool)
     active: list[tuple[int, int]] = []  # a rank and an index each
     x, rest = np.zeros(0), target
-    for _ in range(6 * most):  # on hard fits, most columns that enter leave again
+    short = shortlist = np.zeros(0, dtype=int)
+    for count in range(6 * most):  # on hard fits, most columns that enter leave again
         if comm.bcast(np.linalg.norm(rest) <= tolerance) or len(active) == most:
             break
-        if (found := argmax(comm, np.where(tried, 0, columns @ rest), order)) is None:
-            break
+        found, scores = None, np.zeros(len(columns))
+        if count % _SHORTLIST_LIFE and count > 2 * _SHORTLIST_LIFE:
+            scores[short] = shortlist @ rest
+            found = argmax(comm, scores * ~tried, order)
+        if found is None:
+            scores = columns @ rest * ~tried
+            least = np.sort(np.concatenate(comm.allgather(scores)))[-_SHORTLIST:][0]
+            short = np.flatnonzero(scores >= least)
+            shortlist = columns[short]
+            if (found := argmax(comm, scores, order)) is None:
+                break
         mine = found[0] == comm.rank
         tried[found[1] if mine else []] = True
         if not factors.append(comm.bcast(columns[found[1]] if mine else None, found[0])):

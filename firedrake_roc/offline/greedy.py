@@ -61,7 +61,7 @@ class Greedy:
             # The sampled rows can miss an error, so full residuals must agree before we stop.
             check, retry = None, self._retry()
             if work.state.size and (redundant or self._seems_below(goal.tol)):
-                check = work.audit(goal.tol)
+                check = work.audit(goal.tol, self.truth)
             if (
                 check
                 and check.error <= goal.tol

@@ -72,7 +72,8 @@ def _quadrature(work: Workspace, term: Term, samples: list[Moment], tol: float, 
         modes.put(len(owners) - 1, error / pivot)
         totals.append(float(reduced(comm, error.sum())) / pivot)
         matrix = np.tril(at_points(modes.array[: len(owners)]).T)
-    if streak < min(_PATIENCE // 4, len(samples) - 1):
+    # A tiny training set has few states at all, and the rule holds at each.
+    if streak < _PATIENCE // 4 and len(samples) > 5 * _PATIENCE:
         warnings.warn(
             f"The output {name!r} varies too sharply for a quadrature rule of {len(owners)} cells, "
             "and may be less accurate than the solution. Assemble it on reducer.reconstruct().",

@@ -101,6 +101,7 @@ class State:
     supplied: bool  # whether the set was only made to surround the user's own snapshots
     sweep: Sweep  # the present model on the training set
     unseen: np.ndarray  # (T, fields): error near each point that only the full residual shows
+    bias: np.ndarray  # (fields,): by how much true errors have shown the estimate to be low
     chosen: tuple[int, ...]  # indices into the training set
     coordinates: np.ndarray  # in the basis: (N, N) of the snapshots, or (runs, recorded, R)
     predictions: np.ndarray  # (N, N): row j is the guess at snapshot j, whose residual gave a row
@@ -125,6 +126,7 @@ class State:
             supplied=False,
             sweep=Sweep(square, none > 0, none, none, none, none, none),
             unseen=np.zeros((0, fields)),
+            bias=np.ones(fields),
             chosen=(),
             coordinates=square,
             predictions=square,

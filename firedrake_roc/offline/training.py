@@ -46,12 +46,12 @@ def complete(work: Workspace) -> None:
     work.complete(with_outputs(work, work.model_data()))
 
 
-def finish(work: Workspace, is_audited: bool = False) -> float:
-    """Calibrate the estimates and complete the model. Return the largest error that was seen."""
-    error = 0.0 if is_audited else work.audit().error
+def finish(work: Workspace, is_audited: bool = False) -> None:
+    """Calibrate the estimates and complete the model."""
+    if not is_audited:
+        work.audit()
     work.calibrate_truncations()
     complete(work)
-    return error
 
 
 def _within_runs(
@@ -110,15 +110,17 @@ def train(
                     save()
                 if interrupted():
                     break
+            if greedy.stop_reason == EXHAUSTED:
+                work.adopt(work.revised(goal, exhausted=True))
+            if work.state.size and greedy.stop_reason not in ("", REACHED_TOL):
+                audited = work.audit(None, truth).error
         except BaseException:
             # Another rank may not have failed, and would never join in.
             if work.state.size and work.comm.size == 1:
                 finish(work)
             raise
         if work.state.size:
-            if greedy.stop_reason == EXHAUSTED:
-                work.adopt(work.revised(goal, exhausted=True))
-            audited = finish(work, greedy.stop_reason == REACHED_TOL)
+            finish(work, is_audited=bool(greedy.stop_reason))
             if save:
                 save()
         if not greedy.stop_reason or interrupted():

@@ -260,8 +260,11 @@ class Workspace(ABC):
         """Return the norm of all weighted rows at each reduced solution, or inf for an overflow."""
 
     @abstractmethod
-    def audit(self, tol: float | None = None) -> Audit:
-        """Check the estimate, to confirm `tol` or else to complete it, and adopt what is found."""
+    def audit(self, tol: float | None = None, truth: Any = None) -> Audit:
+        """Check the estimate, to confirm `tol` or else to complete it, and adopt what is found.
+
+        Given the `truth` solver, it may spend a few solves on that.
+        """
 
     @abstractmethod
     def calibrate_truncations(self) -> None:

@@ -13,6 +13,9 @@ from firedrake_roc.online.compiler import Kernels, load_driver
 from firedrake_roc.online.data import ModelData
 from firedrake_roc.online.packing import pack, round_up
 from firedrake_roc.online.solution import CONVERGED, ESTIMATE, Layout
+from firedrake_roc.online.starts import Inverses
+from firedrake_roc.ranges.geometry import spread_out
+from firedrake_roc.ranges.neighbours import nearest
 
 # The modes and status bits of ``c/driver.c``.
 PLAIN, WITH_GRADIENTS, SWEEP = range(3)
@@ -20,6 +23,8 @@ FAILED, OUTSIDE, NOT_FINITE, NO_MEMORY, INVERTED = 1, 2, 4, 8, 16
 
 # Solves or time steps in one call. Short calls load threads evenly, and let Ctrl-C through.
 _CHUNK = 512
+# More would hardly lie nearer, or would not stay in cache.
+_MOST_INVERSES, _INVERSE_ENTRIES = 256, 2**16
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,25 @@ class Engine:
         self.ints, self.reals = pack(data, all_rows)
         self._data, self._kernels, self._driver = data, kernels, load_driver()
         self._bind(None)
+        if not all_rows and (inverses := self._inverses()):
+            self.ints, self.reals = pack(data, inverses=inverses)
+            self._bind(None)
+
+    def _inverses(self) -> Inverses | None:
+        """Return what spares a steady, nonlinear projection its Jacobians."""
+        data, size, anchors = self._data, self.layout.size, self._data.anchors
+        (equation, *_), unit = data.equations, data.space.to_unit(anchors.points)
+        if data.plan.steps or equation.linear or not equation.projection or len(unit) <= size:
+            return None
+        kept = [0, *spread_out(unit, unit[:1], min(_MOST_INVERSES, _INVERSE_ENTRIES // size**2))]
+        points, states = anchors.points[kept], anchors.coefficients[kept]
+        scales = Sweep.from_records(self.layout, self.sweep(points, states)).scale
+        jacobians = np.nan_to_num(self.inspect(points, states).jacobian, nan=0, posinf=0, neginf=0)
+        # NaN makes the solver go back to Newton's method.
+        sound = (np.linalg.cond(jacobians) < 1e12) & (scales > 0)
+        matrices = np.full_like(jacobians, np.nan)
+        matrices[sound] = np.linalg.inv(jacobians[sound])
+        return Inverses(nearest(unit, unit[kept])[1][:, 0], matrices, scales**2)
 
     def _bind(self, recorded: np.ndarray | None) -> None:
         self._recorded = recorded

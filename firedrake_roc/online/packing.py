@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firedrake_roc.online.data import ModelData, ReducedEquation, System
-from firedrake_roc.online.starts import fit_locally
+from firedrake_roc.online.starts import Inverses, fit_locally
 
 _UNKNOWN = -1
-# Under projection the sampled rows serve the estimate alone. Where they need kernels, the newest
-# suffice: they were chosen where the latest residuals peak.
-_WATCHED_ROWS = 12
+# Under projection the sampled rows serve the estimate alone. Where they are costly, the newest
+# suffice, since they were chosen where the latest residuals peak. Between these counts, they may
+# visit half as many cells as the equations do.
+_WATCHED_ROWS = range(12, 3, -1)
 # A loop's estimate looks at about this many steps. Residuals change little between them.
 _WATCHED_STEPS = 24
 
@@ -65,6 +66,13 @@ def _stored(system: System, columns: _Columns) -> tuple[dict, dict]:
     return matrices, tensors
 
 
+def _half(tensor: np.ndarray, size: int) -> np.ndarray:
+    """Return a symmetric tensor as a matrix on the products of two entries."""
+    a, b = np.tril_indices(size)
+    matrix = (tensor[:, a, b] * (2 - (a == b))).T
+    return _padded(matrix, round_up(len(a), 4), round_up(len(tensor), 8))
+
+
 class _Writer:
     def __init__(self) -> None:
         self._ints: list[np.ndarray] = []
@@ -86,13 +94,16 @@ class _Writer:
         flat = [_padded(t, rows, *t.shape[1:]).ravel() for t in tensors.values()]
         self.ints([rows, columns.ld, counts[0], sum(counts), shares, len(system.vectors)])
         self.ints([len(own), len(coupled), len(tensors), len(reads), len(system.blocks)])
-        self.ints([sum(map(len, flat))], list(system.vectors), [key[0] for key in own], coupled)
+        halves = [_half(t, columns.size) for key, t in tensors.items() if key[1] == _UNKNOWN]
+        self.ints([sum(map(len, flat)), columns.size, sum(half.size for half in halves)])
+        self.ints(list(system.vectors), [key[0] for key in own], coupled)
         self.ints(list(tensors), list(zip(reads, counts[1:])))
         self.reals(
             [_padded(vector, rows) for vector in system.vectors.values()],
             [_padded(matrices[key], rows, columns.ld) for key in own],
             [_padded(matrices[key], rows, columns.slot_ld) for key in coupled],
             np.concatenate([[], *flat]),
+            halves,
             *bases,
             _padded(tests, shares, round_up(rows, 8)),
         )
@@ -125,8 +136,8 @@ class _Writer:
         if equation.projection is None:
             system, monitor = equation.sampled.scaled(weights), System(0)
         else:
-            if number >= data.plan.first_lines and equation.sampled.blocks:
-                unwatched = max(0, len(weights) - _WATCHED_ROWS)
+            if number >= data.plan.first_lines:
+                unwatched = _unwatched(equation, len(weights))
             system = _preconditioned(equation, len(data.stages), widths)
             monitor = equation.sampled.scaled(weights, 0 if all_rows else unwatched)
         self.ints([columns.size, len(widths), equation.projection is not None, equation.linear])
@@ -144,6 +155,22 @@ class _Writer:
         return np.concatenate(self._ints), reals
 
 
+def _unwatched(equation: ReducedEquation, rows: int) -> int:
+    """Return how many of the leading sampled rows a projection's estimate leaves out."""
+    assert equation.projection is not None
+    if not (equation.sampled.blocks or equation.sampled.tensors):
+        return 0
+    budget = sum(len(block.dofs) for block in equation.projection.system.blocks) / 2
+    for count in _WATCHED_ROWS:
+        visits = (
+            np.unique(b.source[(b.target >= rows - count) & (b.target < rows)] // b.outputs)
+            for b in equation.sampled.blocks
+        )
+        if sum(map(len, visits)) <= budget:
+            break
+    return max(0, rows - count)
+
+
 def _preconditioned(equation: ReducedEquation, size: int, widths: np.ndarray) -> System:
     """Return the tested rows of a size, mixed so that the reference Jacobian is the identity."""
     assert equation.projection is not None
@@ -157,7 +184,9 @@ def _preconditioned(equation: ReducedEquation, size: int, widths: np.ndarray) ->
     return equation.projection.system.mixed(inverse)
 
 
-def pack(data: ModelData, all_rows: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def pack(
+    data: ModelData, all_rows: bool = False, inverses: Inverses | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the model's integers and its reals. Training wants `all_rows` to be evaluated."""
     space, stage, anchors, plan = data.space, data.stages[-1], data.anchors, data.plan
     size, count, known = len(data.stages), len(anchors.points), _Columns(data, ())
@@ -165,21 +194,24 @@ def pack(data: ModelData, all_rows: bool = False) -> tuple[np.ndarray, np.ndarra
     systems += [e.projection.system for e in data.equations if e.projection]
     blocks = [block for system in systems for block in system.blocks]
     # A run of entities should fill this much, and stay in the fastest cache.
-    scratch = max([512] + [b.outputs * max(b.dofs.shape[1], 1) for b in blocks])
+    scratch = max([512] + [4 * b.outputs * max(b.dofs.shape[1], 1) for b in blocks])
     points = space.to_unit(anchors.points)
     fits = fit_locally(points, anchors.coefficients, anchors.degree)
 
-    out = _Writer()
+    inverses = inverses or Inverses(np.zeros(0), np.zeros((0, 0, 0)), np.zeros(0))
+    out, stored = _Writer(), len(inverses.matrices)
     out.ints([space.dimension, len(plan.clocks), size, known.slot_ld, len(data.widths)])
     out.ints([len(stage.factor), data.functionals.rows, data.num_thetas, len(data.constants)])
     out.ints([scratch, count, len(fits.parent), len(data.equations), plan.steps, plan.first_lines])
     out.ints([len(plan.lines), max(1, plan.steps // _WATCHED_STEPS), 2 * len(plan.sums)])
-    out.ints([len(plan.tables)], space.log, fits.parent, fits.axis, plan.lines, plan.sums)
-    out.ints(plan.watched)
+    out.ints([len(plan.tables), stored], space.log, fits.parent, fits.axis, plan.lines, plan.sums)
+    out.ints(plan.watched, inverses.nearest)
     out.reals(stage.tolerance, plan.clocks, data.constants, space.origin, space.stretch)
     out.reals(*data.accepted_range, stage.amplitude, stage.factor, stage.floor, plan.tables)
     out.reals(_padded(points.T, space.dimension, round_up(count, 4)), fits.radius, anchors.floor)
     out.reals(_padded(fits.coefficients, count, len(fits.parent), known.slot_ld))
+    out.reals(_padded(-inverses.matrices.swapaxes(1, 2), stored, round_up(size, 4), known.slot_ld))
+    out.reals(inverses.sensitivity)
     out.system(data.functionals, known)
     out.system(data.guard, known)
     for number in range(len(data.equations)):

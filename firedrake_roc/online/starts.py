@@ -21,6 +21,15 @@ class LocalFits:
     radius: np.ndarray  # how far from its anchor each may be used
 
 
+@dataclass(frozen=True)
+class Inverses:
+    """Inverse Jacobians at some of the anchors, from which a solve needs residuals alone."""
+
+    nearest: np.ndarray  # for each anchor
+    matrices: np.ndarray
+    sensitivity: np.ndarray  # as the solver would have measured it
+
+
 def fit_locally(points: np.ndarray, values: np.ndarray, degree: int | None) -> LocalFits:
     """Fit, around each point, a polynomial that takes the value there exactly.
 

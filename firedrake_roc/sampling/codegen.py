@@ -5,11 +5,35 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from firedrake_roc.backend.kernels import OUTPUT, Argument, ElementKernel
+from firedrake_roc.sampling import lanes
 
 _SIGNATURE = (
     "(int count, double *restrict out, const double *restrict state, "
     "const double *restrict fixed, const double *restrict symbols)"
 )
+
+_SCALAR = (
+    _SIGNATURE
+    + """
+{{
+  for (; count--; out += {out}, state += {state}, fixed += {fixed}) {{
+{body}  }}
+}}
+"""
+)
+_WIDE = """(int count, double *restrict sums, const double *restrict states,
+  const double *restrict data, const double *restrict shared)
+{{
+  lanes state[{state} + 1], fixed[{fixed} + 1], symbols[{symbols} + 1];
+  to_lanes(1, {symbols}, shared, symbols);
+  for (; count > 0; count -= 4, sums += 4 * {out}, states += 4 * {state}, data += 4 * {fixed}) {{
+    lanes out[{out} + 1] = {{0}};
+    to_lanes(count, {state}, states, state);
+    to_lanes(count, {fixed}, data, fixed);
+{body}    add_lanes(count, {out}, out, sums);
+  }}
+}}
+"""
 
 Group = list[ElementKernel] | None  # None leaves a derivative to the driver's differences
 
@@ -59,7 +83,9 @@ class Program:
 
     def __init__(self, symbols: Any, derived: Callable[[Any], ElementKernel | None]) -> None:
         self._symbols, self._derived = symbols, derived
-        self._preambles = dict.fromkeys(["#include <math.h>", "#include <stdint.h>"])
+        self._preambles = dict.fromkeys(
+            ["#include <math.h>", "#include <stdint.h>", lanes.PREAMBLE]
+        )
         self._functions: list[str] = []
         self._names: dict[str, str] = {}
         self._table: list[list[str]] = [[]]  # term 0 is kept for the thetas
@@ -130,6 +156,10 @@ class Program:
         state, fixed = reads.state, reads.fixed
         body: list[str] = []
         computed: dict[int, str] = {}
+        used = [inner for kernel in group for inner in self._with_inner(kernel)]
+        # Kernels of Constants alone run once.
+        is_wide = bool(group and state.size + fixed.size) and all(map(lanes.fits, used))
+        real = "lanes" if is_wide else "double"
 
         def place(argument: Argument, result: str, side: int) -> str:
             source, shift = argument.source, side * argument.size
@@ -140,7 +170,7 @@ class Program:
             if inner := self._derived(source):
                 if id(source) not in computed:
                     name = computed[id(source)] = f"derived_{len(computed)}"
-                    body.append(f"    double {name}[{sides * inner.arguments[0].size}] = {{0}};\n")
+                    body.append(f"    {real} {name}[{sides * inner.arguments[0].size}] = {{0}};\n")
                     for k in range(sides):
                         body.append(f"    {call(inner, name, k)}\n")
                 return f"{computed[id(source)]} + {shift}"
@@ -154,7 +184,7 @@ class Program:
 
         def call(kernel: ElementKernel, result: str, side: int = 0) -> str:
             arguments = ", ".join([place(argument, result, side) for argument in kernel.arguments])
-            return f"{self._define(kernel)}({arguments});"
+            return f"{self._define(kernel, is_wide)}({arguments});"
 
         for kernel in group:
             size, target = kernel.arguments[0].size, "i"
@@ -163,25 +193,31 @@ class Program:
                 target = f"i / {width} * {reads.varied} + {column} + i % {width}"
             statement = call(kernel, "result")
             body.append(
-                f"    {{\n      double result[{size}] = {{0}};\n      {statement}\n"
+                f"    {{\n      {real} result[{size}] = {{0}};\n      {statement}\n"
                 f"      for (int i = 0; i < {size}; i++) out[{target}] += result[i];\n    }}\n"
             )
-        name, stride = (
-            f"roc_loop_{len(self._functions)}",
-            outputs * (reads.varied if is_jacobian else 1),
-        )
-        self._functions.append(
-            f"static void {name}{_SIGNATURE}\n{{\n  for (; count--; out += {stride}, "
-            f"state += {state.size}, fixed += {fixed.size}) {{\n{''.join(body)}  }}\n}}\n"
-        )
+        name = f"roc_loop_{len(self._functions)}"
+        sizes = {"out": outputs * (reads.varied if is_jacobian else 1)}
+        sizes |= {"state": state.size, "fixed": fixed.size}
+        if is_wide:
+            shared = [a.size for k in used for a in k.arguments if a.source is self._symbols]
+            text = _WIDE.format(**sizes, symbols=max(shared, default=0), body="".join(body))
+        else:
+            text = _SCALAR.format(**sizes, body="".join(body))
+        self._functions.append(f"static void {name}{text}")
         return name
 
-    def _define(self, kernel: ElementKernel) -> str:
-        if kernel.code not in self._names:
-            name = self._names[kernel.code] = f"roc_element_{len(self._functions)}"
+    def _with_inner(self, kernel: ElementKernel) -> list[ElementKernel]:
+        inner = filter(None, (self._derived(argument.source) for argument in kernel.arguments))
+        return [kernel, *(found for each in inner for found in self._with_inner(each))]
+
+    def _define(self, kernel: ElementKernel, is_wide: bool) -> str:
+        code = lanes.widened(kernel.code) if is_wide else kernel.code
+        if code not in self._names:
+            name = self._names[code] = f"roc_element_{len(self._functions)}"
             self._preambles |= dict.fromkeys(kernel.preambles)
-            self._functions.append(kernel.code.replace("KERNEL", name))
-        return self._names[kernel.code]
+            self._functions.append(code.replace("KERNEL", name))
+        return self._names[code]
 
     def source(self) -> str:
         """Return the whole translation unit."""

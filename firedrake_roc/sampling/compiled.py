@@ -1,5 +1,7 @@
 """A whole script, compiled: its equations, its outputs, and the lines of its loop."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +26,13 @@ from firedrake_roc.statement.outputs import Output
 from firedrake_roc.statement.script import Script
 
 
+class _OnePoint(QuadratureRule):
+    """A rule whose text, which caches go by, has all the digits of its point."""
+
+    def __str__(self) -> str:
+        return f"point {self.point_set.points.tolist()}"
+
+
 @dataclass(frozen=True)
 class CompiledOutput:
     """An output's terms, and for an affine point value its parts, which need no kernel."""
@@ -44,6 +53,10 @@ class CompiledScript:
     """
 
     def __init__(self, script: Script) -> None:
+        # The C compiler can build the driver while TSFC is at work.
+        background = ThreadPoolExecutor(1)
+        driver = background.submit(load_driver)
+        background.shutdown(wait=False)
         self.script, compiler = script, TermCompiler(script)
         self.symbols, self.regions = compiler.symbols, compiler.regions
         self.equations = [Equation(compiler, problem) for problem in script.problems]
@@ -55,7 +68,7 @@ class CompiledScript:
         # The cache lets one rank of a node compile, while the others wait.
         with together(script.comm):
             self.kernels = Kernels(source)
-            load_driver()
+            driver.result()
         self.gatherer = Gatherer(script, self.symbols, self.kernels)
         for equation in self.equations:
             equation.gatherer, equation.kernels = self.gatherer, self.kernels
@@ -95,9 +108,11 @@ def _output(compiler: TermCompiler, output: Output) -> CompiledOutput:
     # An integral over the point's cell, by a rule with that one point.
     cells = compiler.regions.entities("cell")
     region = Region(cells, np.isin(np.arange(cells.count), output.location.cells).astype(np.int8))
-    rule = QuadratureRule(PointSet([output.location.reference]), [1.0])
+    rule = _OnePoint(PointSet([output.location.reference]), [1.0])
     integrand = expression / abs(ufl.JacobianDeterminant(mesh))
-    term = compiler.patch(integrand, ufl.dx(mesh, scheme=rule), 0, region, None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Applying str")  # UFL doubts that it tells rules apart
+        term = compiler.patch(integrand, ufl.dx(mesh, scheme=rule), 0, region, None)
     return CompiledOutput([term] if term else [], [])
 
 

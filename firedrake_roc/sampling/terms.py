@@ -10,6 +10,7 @@ from ufl import classes
 from ufl.algorithms import extract_coefficients, extract_type
 from ufl.algorithms.remove_component_tensors import remove_component_tensors
 
+from firedrake_roc.backend.arrays import storage_of
 from firedrake_roc.backend.elements import discontinuous_element
 from firedrake_roc.backend.forms import blocks_of
 from firedrake_roc.backend.kernels import ElementKernel, expression_kernel, form_kernels
@@ -47,6 +48,11 @@ class Term:
     mass: "Term | None" = None
 
 
+def _key(source: Any) -> int:
+    """Identify what a kernel reads. A Function and its one subfunction are two objects."""
+    return storage_of(source) if isinstance(source, fd.Function) else id(source)
+
+
 def _is_vertex_space(space: Any) -> bool:
     element = space.ufl_element()
     return (
@@ -69,13 +75,13 @@ class TermCompiler:
         if shape := script.shape:
             moving = self._interpolation(shape.expression, shape.reference.ufl_element())
             moving = self._renamed(
-                moving, lambda s: shape.reference if s is script.mesh.coordinates else s
+                moving, lambda s: shape.reference if _key(s) == _key(script.mesh.coordinates) else s
             )
-            self._derived[id(script.mesh.coordinates)] = moving
+            self._derived[_key(script.mesh.coordinates)] = moving
         script.derived.refresh()
         for function, source in script.derived.sources.items():
             if shape or any(map(self.varies, script.derived.data_of(source))):
-                self._derived[id(function)] = self._interpolation(source, function.ufl_element())
+                self._derived[_key(function)] = self._interpolation(source, function.ufl_element())
         self.separate = Separator(script.layout.holds, script.is_symbol, self.is_derived)
 
     def varies(self, item: Any) -> bool:
@@ -84,10 +90,10 @@ class TermCompiler:
 
     def is_derived(self, terminal: Any) -> bool:
         """Return whether kernels compute a Function, in place of reading it."""
-        return id(terminal) in self._derived
+        return _key(terminal) in self._derived
 
     def _derived_kernel(self, source: Any) -> ElementKernel | None:
-        return self._derived.get(id(source))
+        return self._derived.get(_key(source))
 
     @staticmethod
     def _renamed(kernel: ElementKernel, rename: Any) -> ElementKernel:

@@ -15,6 +15,7 @@ from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.backend.forms import assembler
 from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.statement.expressions import among, data_of
+from firedrake_roc.statement.one_step import one_step, takes_one_step
 from firedrake_roc.statement.refusals import check_form, check_problem, refuse
 
 
@@ -137,25 +138,6 @@ def _split_residual(problem: Any, mesh: Any) -> tuple[Any, list]:
     return sum(forms), loads
 
 
-def _takes_one_step(problem: Any, solver: Any, form: ufl.Form, in_loop: bool) -> bool:
-    """Return whether the result depends on where u starts, as when ``L`` of ``a == L`` reads u."""
-    if solver.snes.getType() != "ksponly" or not isinstance(problem.J, ufl.Form):
-        return False
-    u, linear = problem.u_restrict, isinstance(problem, fd.LinearVariationalProblem)
-    if u in expand_derivatives(problem.J).coefficients():
-        return linear or in_loop
-    reading = [i for i in form.integrals() if among(problem.u, data_of(i.integrand()))]
-    return linear and len(reading) > len(fd.action(problem.J, u).integrals())
-
-
-def _one_step(problem: Any, form: ufl.Form, previous: fd.Function) -> ufl.Form:
-    """Return the linear equation of one Newton step from `previous`."""
-    u, (test, trial) = problem.u, problem.J.arguments()
-    change = {problem.u_restrict: previous, test: form.arguments()[0], trial: u - previous}
-    step = ufl.replace(expand_derivatives(problem.J), change)
-    return ufl.replace(expand_derivatives(form), {u: previous}) + step
-
-
 def _conditions(
     result: Problem, bcs: Sequence, rewrite: Callable, in_loop: bool
 ) -> list[Condition]:
@@ -201,7 +183,7 @@ def read_problem(solver: Any, rewrite: Callable[[Any], Any], in_loop: bool) -> P
     options = dict(problem.form_compiler_parameters or {})
     result = Problem(u.subfunctions, Dofs(space), [], u, solver, form, loads, options)
     result.conditions = _conditions(result, problem.bcs, rewrite, in_loop)
-    if _takes_one_step(problem, solver, form, in_loop):
+    if takes_one_step(result, in_loop):
         result.previous = u.copy(deepcopy=True) if result.previous is None else result.previous
-        result.form = rewrite(_one_step(problem, form, result.previous))
+        result.form = one_step(result, rewrite)
     return result

@@ -1,23 +1,39 @@
-"""Check the online estimate against full residuals, which see what the sampled rows miss."""
+"""Check the online estimate against full residuals, and against a few true errors."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 
 from firedrake_roc.offline.state import Status
-from firedrake_roc.offline.steady.calibration import calibrated, coverage, error_ratio
+from firedrake_roc.offline.steady.calibration import (
+    calibrated,
+    corrected,
+    coverage,
+    error_ratio,
+    field_estimates,
+    usual_residual,
+)
 from firedrake_roc.offline.workspace import Audit, Workspace
-from firedrake_roc.online.engine import Engine
 from firedrake_roc.ranges.geometry import between, first_largest, spread_out
 from firedrake_roc.ranges.neighbours import nearest
+from firedrake_roc.sampling.separation import Kind
+from firedrake_roc.truth.supplied import Supplied
+
+if TYPE_CHECKING:
+    from firedrake_roc.offline.steady.workspace import SteadyWorkspace
 
 # How many training points, and points between them, a look takes in. The quick look costs
 # less than a truth solve; the thorough one is dense enough to meet a narrow moving source.
 _QUICK, _THOROUGH = (12, 12), (512, 128)
+# Truth solves that fix the level of the estimate to within about a third, and the points that
+# they are picked from.
+_CHECKS, _POOL = 4, 64
 
 
-def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
+def _look(work: "SteadyWorkspace", counts: tuple[int, int]) -> Audit:
     state, space = work.state, work.space
     unit, solvable = space.to_unit(state.training_set), work.solvable()
     candidates = np.flatnonzero(solvable & (state.status == Status.OPEN))
@@ -30,7 +46,7 @@ def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
         return Audit(state, float(state.sweep.estimate[solvable].max()), None, False)
     points = np.concatenate([state.training_set[trained], space.from_unit(places[len(trained) :])])
     # From the online solver's own answers, since those are what the estimate must cover.
-    answers = Engine(work.model_data(), work.compiled.kernels).coefficients(points)
+    answers = work.online(points).coefficients
     sweep = work.sweep(points, answers)
 
     with np.errstate(all="ignore"):
@@ -39,7 +55,7 @@ def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
     ratio = coverage(full, sweep.indicator)
     state = calibrated(state, ratio)
     estimate, floor = error_ratio(state) * full[:, None], state.stages[-1].floor
-    missed = sweep.finite & (full > 3 * ratio * sweep.indicator)
+    missed = sweep.finite & (full > 3 * ratio * sweep.indicator.clip(min=usual_residual(state)))
     missed = missed[:, None] & (estimate > floor) if np.isfinite(floor).all() else missed[:, None]
 
     # What the rows miss at one point, they may miss anywhere up to the next points looked at.
@@ -50,8 +66,47 @@ def _look(work: Workspace, counts: tuple[int, int]) -> Audit:
     return Audit(state, float(np.nan_to_num(error, nan=np.inf)), worst, bool(missed.any()))
 
 
+def _needs_checks(work: Workspace) -> bool:
+    """Return whether truth solves would improve the estimate.
+
+    The rows of a finite difference scheme are a good guide without them. A snapshot that added
+    nothing has shown the error already.
+    """
+    state, terms = work.state, work.equations[0].integrals
+    nodal = {term.mass is not None for term in terms if term.kind == Kind.GENERAL}
+    if nodal == {True} and not state.is_projected:
+        return False
+    return np.isfinite(state.stages[-1].floor).all() and state.trials[-1].size < state.size
+
+
+def _checked(work: "SteadyWorkspace", result: Audit, truth: Any) -> Audit:
+    """Correct the estimate by true errors, at points where it is low, middling and high."""
+    state, space = result.state, work.space
+    points = state.training_set[work.solvable() & (state.status == Status.OPEN)]
+    if isinstance(truth, Supplied):
+        points = points[truth.holds(points)] if len(points) else points
+    elif len(points) < _POOL // 2:
+        points = space.from_unit(between(space.to_unit(state.training_set[work.solvable()]), _POOL))
+    points = np.random.default_rng(0).permutation(points)[:_POOL]
+    batch = work.having(state=state).online(points)
+    order = [k for k in batch.error_estimate.argsort(kind="stable") if batch.converged[k]]
+    errors, estimates = [], []
+    for group in filter(len, np.array_split(order, _CHECKS)):
+        solution = batch[group[len(group) // 2]]
+        mu, c = solution.parameters, solution.coefficients
+        with suppress(fd.ConvergenceError):
+            found = truth.solve(mu, work.field(c), True, work.nearest_snapshot(mu))
+            errors.append(work.errors(c[None], found.vector)[0] / work.scales)
+            estimates.append(solution.field_error_estimates)
+    if len(errors) < 2:
+        return result
+    state = corrected(state, np.array(errors), np.array(estimates))
+    largest = np.maximum(field_estimates(state), state.unseen)[work.solvable()].max()
+    return replace(result, state=state, error=float(np.nan_to_num(largest, nan=np.inf)))
+
+
 @fd.PETSc.Log.EventDecorator("ROCAudit")
-def audit(work: Workspace, tol: float | None = None) -> Audit:
+def audit(work: "SteadyWorkspace", tol: float | None, truth: Any) -> Audit:
     """Assemble full residuals at a few parameters, and at many if that is called for.
 
     With `tol`, the aim is to confirm it, and one counter-example ends the search. Without, it is
@@ -61,4 +116,7 @@ def audit(work: Workspace, tol: float | None = None) -> Audit:
     if result.blind if tol is None else result.error <= tol:
         result = _look(work, _THOROUGH)
     work.state = result.state
+    if truth and (tol is None or result.error <= tol) and _needs_checks(work):
+        result = _checked(work, result, truth)
+        work.state = result.state
     return result

@@ -13,6 +13,14 @@ from firedrake_roc.ranges.neighbours import nearest
 
 # Next to the larger of two solutions, zero is at 1 from it, and a mirror image at up to 2.
 _FAR = 0.8
+# Two branches that are nearer than this are about to meet in a fold.
+_APART = 0.1
+
+
+def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return how far rows are from each other, next to the larger of the two."""
+    lengths = [np.linalg.norm(rows, axis=1) for rows in (a - b, a, b)]
+    return lengths[0] / np.maximum(*lengths[1:]).clip(min=1e-300)
 
 
 @fd.PETSc.Log.EventDecorator("ROCSweep")
@@ -23,7 +31,8 @@ def sweep(
     unit: np.ndarray,
     guesses: np.ndarray,
     snapshots: np.ndarray,
-    is_astray: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    is_astray: Callable[[np.ndarray, np.ndarray, float], np.ndarray],
+    doubt: bool,
 ) -> Sweep:
     """Solve at all points, sharing them among the ranks, and return all results on each.
 
@@ -38,13 +47,17 @@ def sweep(
     snapshots
         The coefficients of the snapshot nearest to each point.
     is_astray
-        Tells, from indices and coefficients, which solutions have left the branch.
+        Tells, from indices and coefficients, which solutions have left the branch. It looks at
+        those that are at least some distance from their snapshots.
+    doubt
+        Whether to look for other solutions, next to the snapshots, than the guesses lead to.
     """
+    swept = engine.layout.swept
 
     def solve(which: np.ndarray, starts: np.ndarray) -> np.ndarray:
         def share(mine: slice) -> np.ndarray:
             results = engine.sweep(points[which[mine]], starts[mine])
-            astray = is_astray(which[mine], results[:, engine.layout.swept])
+            astray = is_astray(which[mine], results[:, swept], _FAR)
             results[astray, CONVERGED], results[astray, ESTIMATE:] = 0, np.nan
             return results
 
@@ -62,12 +75,20 @@ def sweep(
         return bool(better.any())
 
     records = solve(np.arange(len(points)), np.where(np.isfinite(guesses), guesses, snapshots))
+    if doubt:
+        which = np.flatnonzero(_distance(records[:, swept], snapshots) > _APART)
+        again = solve(which, snapshots[which])
+        differs = _distance(again[:, swept], records[which, swept]) > _APART
+        which, again = which[differs], again[differs]
+        strays = [is_astray(which, r[:, swept], 0) for r in (records[which], again)]
+        better = comm.bcast(strays[0] & ~strays[1])
+        records[which[better]] = again[better]
     # The worst may be caught in a local minimum that a smaller basis led them to.
     worst = np.flatnonzero(misfit(records) >= np.sort(misfit(records))[-1 - len(points) // 16])
     retry(worst, snapshots[worst])
     # A start outside the form's domain, or off the branch, gives NaN. Work inwards from the rest.
     while 0 < (broken := np.isinf(misfit(records))).sum() < len(points):
-        solved = records[~broken, engine.layout.swept]
+        solved = records[~broken, swept]
         _, near = nearest(unit[broken], unit[~broken], 2 * unit.shape[1])
         if not any([retry(np.flatnonzero(broken), solved[column]) for column in near.T]):
             break
@@ -80,6 +101,7 @@ def astray(
     coefficients: np.ndarray,
     origins: np.ndarray,
     snapshots: np.ndarray,
+    distance: float,
 ) -> np.ndarray:
     """Return which solutions have collapsed or flipped, and so left their snapshot's branch.
 
@@ -87,8 +109,7 @@ def astray(
     As for truth solves, the Jacobian's effect on the way there must not turn round.
     """
     way, found = coefficients - snapshots, np.zeros(len(points), dtype=bool)
-    sizes = np.maximum(*(np.linalg.norm(c, axis=1) for c in (coefficients, snapshots)))
-    far = np.flatnonzero(np.linalg.norm(way, axis=1) > _FAR * sizes)
+    far = np.flatnonzero(_distance(coefficients, snapshots) > distance)
     for start in range(0, len(far), 64):
         which, effects = far[start : start + 64], []
         for t in (0, 0.5, 1):

@@ -1,4 +1,4 @@
-"""True errors that cost no truth solve: those of smaller models, at the later snapshots."""
+"""Errors that cost no truth solve: those of smaller models, measured by the later snapshots."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -6,17 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from firedrake_roc.offline.state import State, Trial
-from firedrake_roc.offline.steady.calibration import TRIALS, typical_scale
+from firedrake_roc.offline.steady.calibration import TRIALS, field_estimates, typical_scale
 from firedrake_roc.online.engine import Sweep
 
 if TYPE_CHECKING:
     from firedrake_roc.offline.steady.workspace import SteadyWorkspace
 
-# How many later snapshots a smaller model is measured at. The greedy chose the next few where it
-# was worst.
-_LATER = 5
-# What their largest ratio of error to sampled residual is multiplied by, and their largest error.
-_MARGIN, _FLOOR = 2.0, 0.3
+# A smaller model is measured at so many points. Its estimate covers this share of them, times
+# the margin.
+_POINTS, _COVERED, _MARGIN = 64, 0.95, 1.5
 
 
 def trial_at(
@@ -30,17 +28,17 @@ def trial_at(
     return Trial(len(coefficients), errors, sweep.indicator[index], full, typical_scale(work.state))
 
 
-def _at_later_snapshots(work: "SteadyWorkspace", size: int, count: int) -> Sweep:
-    state, engine, later = work.state, work.engine(size), slice(size, size + count)
-    records = engine.sweep(state.snapshot_parameters[later], state.coordinates[later, :size])
-    return Sweep.from_records(engine.layout, records)
+def _of_size(work: "SteadyWorkspace", size: int, points: np.ndarray, starts: np.ndarray) -> Sweep:
+    engine = work.engine(size)
+    return Sweep.from_records(engine.layout, engine.sweep(points, starts[:, :size]))
 
 
 def replayed(work: "SteadyWorkspace") -> tuple[Trial, ...]:
     """Return the trials that the last steps would have given under the present method."""
     state, trials = work.state, []
     for size in range(max(1, state.size - TRIALS - 1), state.size):
-        if (sweep := _at_later_snapshots(work, size, 1)).finite[0]:
+        sweep = _of_size(work, size, state.snapshot_parameters[[size]], state.coordinates[[size]])
+        if sweep.finite[0]:
             field, mu = work.field(sweep.coefficients[0]), state.snapshot_parameters[size]
             residual = work.equations[0].residual(field, mu)
             trials.append(trial_at(work, sweep, 0, work.field(state.coordinates[size]), residual))
@@ -48,24 +46,22 @@ def replayed(work: "SteadyWorkspace") -> tuple[Trial, ...]:
 
 
 def with_truncations_calibrated(work: "SteadyWorkspace") -> State:
-    """Return the state with the estimates of all smaller sizes fitted to their true errors."""
-    state, stages = work.state, list(work.state.stages)
-    sweeps = [_at_later_snapshots(work, size, _LATER) for size in range(1, state.size)]
-    gaps = [
-        np.pad(np.nan_to_num(c), (0, state.size - size)) - state.coordinates[size + k]
-        for size, sweep in enumerate(sweeps, 1)
-        for k, c in enumerate(sweep.coefficients)
-    ]
-    found = work.errors(np.reshape(gaps, (-1, state.size)), np.zeros(work.dofs.size)) / work.scales
-    larger = stages[-1]
-    shares = np.split(found, np.cumsum([len(sweep.r2) for sweep in sweeps]))
-    for n, (sweep, errors) in list(enumerate(zip(sweeps, shares)))[::-1]:
+    """Return the state with the estimate of each smaller model fitted to its distance from this."""
+    state, stages, good = work.state, list(work.state.stages), work.anchor_indices()
+    some = np.random.default_rng(0).permutation(good)[:_POINTS]
+    points, whole = state.training_set[some], np.nan_to_num(state.sweep.coefficients[some])
+    own = np.maximum(field_estimates(state)[some], state.unseen[some]) / _MARGIN
+    for n in range(1, state.size):
+        sweep = _of_size(work, n, points, whole)
+        gaps = np.pad(sweep.coefficients, [(0, 0), (0, state.size - n)]) - whole
+        errors = np.sqrt(gaps**2 @ (state.peaks / work.scales) ** 2) + own
+        sampled = np.nan_to_num(sweep.indicator, nan=0, posinf=0)
+        typical = np.median(sampled)
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.nan_to_num(errors / sweep.indicator[:, None], nan=0, posinf=0)
-        factor, floor = _MARGIN * ratios.max(axis=0), _FLOOR * errors.max(axis=0)
-        if len(errors) < _LATER:
-            factor, floor = np.maximum(factor, larger.factor), np.maximum(floor, larger.floor)
-        if not sweep.finite.all() or len(stages[n].weights[0]) <= n + 1:
-            floor = floor + np.inf
-        larger = stages[n] = replace(stages[n], factor=factor, floor=floor)
+            ratios = np.nan_to_num(errors / sampled.clip(min=typical)[:, None], nan=np.inf)
+        factor = _MARGIN * np.quantile(ratios.clip(max=1e200), _COVERED, axis=0, method="higher")
+        floor = factor * typical
+        if factor.max() >= 1e200 or len(stages[n - 1].weights[0]) <= n:
+            factor, floor = np.ones_like(factor), floor + np.inf
+        stages[n - 1] = replace(stages[n - 1], factor=factor, floor=floor)
     return replace(state, stages=tuple(stages))

@@ -21,12 +21,15 @@ from firedrake_roc.offline.steady.sweep import astray, sweep
 from firedrake_roc.offline.steady.trials import with_truncations_calibrated
 from firedrake_roc.offline.validation import WorstErrors, engines_by_size, naming_failure
 from firedrake_roc.offline.workspace import Audit, Enrichment, Workspace
-from firedrake_roc.online.engine import Engine, Moment, Sweep
+from firedrake_roc.online.engine import PLAIN, Engine, Moment, Sweep
 from firedrake_roc.online.solution import ReducedSolution
 from firedrake_roc.ranges.neighbours import nearest
 from firedrake_roc.sampling.compiled import CompiledScript
 from firedrake_roc.truth.continuation import Snapshot
 from firedrake_roc.truth.solver import TruthSolver
+
+# Models up to this size often lead a sweep to another branch, and larger ones rarely.
+_ROUGH = 8
 
 
 class SteadyWorkspace(Workspace):
@@ -68,6 +71,13 @@ class SteadyWorkspace(Workspace):
             self.state.snapshot_parameters[index], self.field(self.state.coordinates[index])
         )
 
+    def online(self, points: np.ndarray) -> ReducedSolution:
+        """Solve as users do, but with no outputs and no warnings."""
+        engine = Engine(self.model_data(), self.compiled.kernels)
+        records = np.empty((len(points), engine.layout.width(False)))
+        engine.run(points, records, PLAIN)
+        return ReducedSolution(engine.layout, points, records)
+
     def truth(self) -> TruthSolver:
         return TruthSolver(self.equations[0], self.watch)
 
@@ -108,13 +118,17 @@ class SteadyWorkspace(Workspace):
         engine, near = self.engine(), self._nearest(points)
         origins, snapshots = self.state.snapshot_parameters[near], self.state.coordinates[near]
 
-        def is_astray(which: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-            if self.equations[0].linear:
+        def is_astray(which: np.ndarray, coefficients: np.ndarray, distance: float) -> np.ndarray:
+            if linear:
                 return np.zeros(len(which), dtype=bool)
-            return astray(engine, points[which], coefficients, origins[which], snapshots[which])
+            return astray(
+                engine, points[which], coefficients, origins[which], snapshots[which], distance
+            )
 
+        size, linear = self.state.size, self.equations[0].linear
+        doubt = not linear and (size <= _ROUGH or size % _ROUGH == 0)
         unit = self.space.to_unit(points)
-        return sweep(self.comm, engine, points, unit, guesses, snapshots, is_astray)
+        return sweep(self.comm, engine, points, unit, guesses, snapshots, is_astray, doubt)
 
     def sweep_tolerance(self) -> float:
         return float(np.clip(1e-4 * error_level(self.state), 1e-14, 1e-6))
@@ -132,8 +146,8 @@ class SteadyWorkspace(Workspace):
                     norms.append(self.dofs.norm(weights * equation.residual(vector, mu)))
         return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
 
-    def audit(self, tol: float | None = None) -> Audit:
-        return audit(self, tol)
+    def audit(self, tol: float | None = None, truth: Any = None) -> Audit:
+        return audit(self, tol, truth)
 
     def calibrate_truncations(self) -> None:
         self.state = with_truncations_calibrated(self)
@@ -150,10 +164,7 @@ class SteadyWorkspace(Workspace):
 
     def truth_solutions(self, points: np.ndarray) -> Iterator[Snapshot]:
         """Yield the truth solution at each point, started from the reduced one."""
-        truth, guesses = (
-            self.truth(),
-            Engine(self.model_data(), self.compiled.kernels).coefficients(points),
-        )
+        truth, guesses = self.truth(), self.online(points).coefficients
         for mu, coefficients in zip(points, guesses):
             guess = self.field(coefficients) if np.isfinite(coefficients).all() else None
             with naming_failure(self, mu):

@@ -26,6 +26,8 @@ from firedrake_roc.truth.runs import TruthRunner
 
 # A basis of full size has settled once it misses a new run by no more than this times the others.
 _SETTLED = 2.0
+# The outputs' rules see so many states, from enough runs to span the range.
+_OUTPUT_SAMPLES, _OUTPUT_RUNS = 1000, 50
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many are taken
 
 
@@ -50,15 +52,16 @@ class LoopWorkspace(Workspace):
             if line[0] == SOLVE and np.isfinite(c).all()
         ]
 
+    def _spread_steps(self, run: int, count: int) -> np.ndarray:
+        """Return up to `count` steps after the start, which differ from run to run."""
+        shares = (run * count + np.arange(count)) * _GOLDEN % 1
+        return np.unique((1 + shares * self.script.steps).astype(int))
+
     def reduced_moments(self, points: np.ndarray, count: int) -> list[Moment]:
         """Return the solves of reduced runs, in `count` steps of each, taking the runs in turn."""
         engine, found = self.engine(), []
         for run, mu in enumerate(points):
-            steps = np.unique(
-                (1 + ((run * count + np.arange(count)) * _GOLDEN % 1) * self.script.steps).astype(
-                    int
-                )
-            )
+            steps = self._spread_steps(run, count)
             trace = engine.trace(mu, steps)
             found += [
                 (k * _GOLDEN % 1, m) for k in range(len(steps)) for m in self._moments(trace, k)
@@ -182,7 +185,7 @@ class LoopWorkspace(Workspace):
             norms.append(np.sqrt(np.mean(np.square(parts))) if parts else np.inf)
         return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
 
-    def audit(self, tol: float | None = None) -> Audit:
+    def audit(self, tol: float | None = None, truth: Any = None) -> Audit:
         # The estimate already rests on true errors of this very model.
         largest = self.state.sweep.estimate[self.solvable()].max()
         return Audit(self.state, float(np.nan_to_num(largest, nan=np.inf, posinf=np.inf)))
@@ -206,9 +209,10 @@ class LoopWorkspace(Workspace):
 
     def results(self, engine: Engine, points: np.ndarray) -> Iterable[Moment]:
         plan, found = self.compiled.plan, []
-        # A run gives as many samples as twenty steady solves.
-        for run, mu in enumerate(points[: len(points) // 20 + 1]):
-            steps = np.unique(1 + ((20 * run + np.arange(19)) * _GOLDEN % 1) * plan.steps // 1)
+        runs = points[:_OUTPUT_RUNS]
+        count = _OUTPUT_SAMPLES // len(runs)
+        for run, mu in enumerate(runs):
+            steps = self._spread_steps(run, count)
             values, states = engine.trace(mu, np.append(0, steps))
             start = states[0, plan.first_lines - 1] if plan.first_lines else 0 * states[1, -1]
             found.append(Moment(0, self.script.starting_values(mu), start))

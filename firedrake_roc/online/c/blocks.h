@@ -87,7 +87,8 @@ static void add_block(const Context *at, const System *s, const Block *b, const 
     const Model *m = at->model;
     const Kernel kernel = m->kernels[KERNELS_PER_TERM * b->term + kind];
     const int width = kind == JACOBIAN ? b->varied : 1, ld = s->ld;
-    const int run = m->scratch / (b->outputs * (b->inputs ? b->inputs : 1));
+    const int most = b->outputs * width > b->inputs ? b->outputs * width : b->inputs;
+    const int run = m->scratch / most / 4 * 4; /* kernels take four entities at a time */
     for (int first = 0, pair = 0; first < b->entities; first += run) {
         const int count = b->entities - first < run ? b->entities - first : run;
         const int *dofs = b->dofs + (size_t)first * b->inputs;

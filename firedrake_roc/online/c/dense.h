@@ -9,8 +9,13 @@
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUAD(pointer) (*(quad *)(pointer))
 #define TOTAL(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
-/* For code outside the inner loops: inlining and vectorising it only slows the compiler. */
-#define ROC_COLD __attribute__((cold, noinline))
+/* For code outside the inner loops: inlining and vectorising it only slows the compiler. With the
+ * attribute `cold`, gcc would optimise the inner loops for size too. */
+#ifdef __clang__
+#define ROC_COLD __attribute__((noinline))
+#else
+#define ROC_COLD __attribute__((noinline, optimize("Os")))
+#endif
 
 static inline int round_up(int count, int multiple)
 {
@@ -82,6 +87,9 @@ static void transposed_product(int rows, int ld, const double *A, const double *
 static void add_transposed(int inner, int rows, int lda, int ld, const double *A, const double *B,
                            double *C)
 {
+    /* So many rows of both stay in the fastest cache. */
+    for (; inner > 32; inner -= 32, A += 32 * lda, B += 32 * ld)
+        add_transposed(32, rows, lda, ld, A, B, C);
     for (int i = 0; i < rows; i += 4)
         for (int j = 0; j < ld; j += 8) {
             quad sums[4][2] = {{{0}}};

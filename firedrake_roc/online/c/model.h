@@ -32,13 +32,14 @@ typedef struct {
 /* Stored vectors, matrices and tensors, each with a weight theta, plus the blocks. The blocks'
  * pairs lead to the rows themselves, or to `shares` numbers that the tests combine. */
 typedef struct {
-    int rows, ld, num_dofs, all_dofs, shares;
+    int rows, columns, ld, num_dofs, all_dofs, shares;
     int num_vectors, num_matrices, num_couplings, num_tensors, num_reads, num_blocks;
     const int *vector_theta, *matrix_theta;
     const int *coupling; /* theta and slot, of each matrix on a known slot */
     const int *tensor;   /* theta and two slots; an unknown one comes last */
     const int *read;     /* slot and count, of the known values that blocks read */
     const double *vectors, *matrices, *couplings, *tensors, *basis, *known_basis, *tests;
+    const double *halves; /* the tensors on the unknown again, by pair of its entries and row */
     Reader blocks;
 } System;
 
@@ -59,15 +60,21 @@ enum { SOLVE, COMBINE, CLOCK, TABLE, LINE = 4 };
 typedef struct {
     const Kernel *kernels;
     int parameters, clocks, size, ld, slots, fields, outputs, thetas, constants, scratch;
-    int anchors, monomials, equations, steps, first_lines, lines, stride;
-    const int *logarithmic, *parent, *axis, *line, *sums, *watched;
+    int anchors, monomials, inverses, equations, steps, first_lines, lines, stride;
+    const int *logarithmic, *parent, *axis, *line, *sums, *watched, *anchor_inverse;
     double tolerance;
     const double *clock_values, *constant_values, *origin, *stretch, *low, *high;
     const double *amplitude, *factor, *floor, *tables;
     const double *anchor_points, *anchor_radius, *anchor_floor, *anchor_fit;
+    const double *inverse, *sensitivity; /* of the Jacobian, at some of the anchors */
     System functionals, guard;
     Reader rest; /* the equations */
 } Model;
+
+static inline int count_pairs(int count)
+{
+    return round_up(count * (count + 1) / 2, 4);
+}
 
 static inline const int *read_ints(Reader *from, size_t count)
 {
@@ -97,10 +104,10 @@ static inline Block read_block(Reader *from)
 
 static ROC_COLD void read_system(Reader *from, int slot_ld, System *s)
 {
-    const int *n = read_ints(from, 12);
+    const int *n = read_ints(from, 14);
     *s = (System){.rows = n[0], .ld = n[1], .num_dofs = n[2], .all_dofs = n[3], .shares = n[4],
                   .num_vectors = n[5], .num_matrices = n[6], .num_couplings = n[7],
-                  .num_tensors = n[8], .num_reads = n[9], .num_blocks = n[10]};
+                  .num_tensors = n[8], .num_reads = n[9], .num_blocks = n[10], .columns = n[12]};
     s->vector_theta = read_ints(from, s->num_vectors);
     s->matrix_theta = read_ints(from, s->num_matrices);
     s->coupling = read_ints(from, 2 * s->num_couplings);
@@ -110,6 +117,7 @@ static ROC_COLD void read_system(Reader *from, int slot_ld, System *s)
     s->matrices = read_reals(from, (size_t)s->num_matrices * s->rows * s->ld);
     s->couplings = read_reals(from, (size_t)s->num_couplings * s->rows * slot_ld);
     s->tensors = read_reals(from, n[11]);
+    s->halves = read_reals(from, n[13]);
     s->basis = read_reals(from, (size_t)s->num_dofs * s->ld);
     s->known_basis = read_reals(from, (size_t)(s->all_dofs - s->num_dofs) * slot_ld);
     s->tests = read_reals(from, (size_t)s->shares * round_up(s->rows, 8));
@@ -133,18 +141,19 @@ static ROC_COLD void read_model(const Kernel *kernels, const int *ints, const do
                                 Model *m)
 {
     Reader from = {ints, reals};
-    const int *n = read_ints(&from, 19);
+    const int *n = read_ints(&from, 20);
     m->kernels = kernels;
     m->parameters = n[0], m->clocks = n[1], m->size = n[2], m->ld = n[3], m->slots = n[4];
     m->fields = n[5], m->outputs = n[6], m->thetas = n[7], m->constants = n[8], m->scratch = n[9];
     m->anchors = n[10], m->monomials = n[11], m->equations = n[12], m->steps = n[13];
-    m->first_lines = n[14], m->lines = n[15], m->stride = n[16];
+    m->first_lines = n[14], m->lines = n[15], m->stride = n[16], m->inverses = n[19];
     m->logarithmic = read_ints(&from, m->parameters);
     m->parent = read_ints(&from, m->monomials);
     m->axis = read_ints(&from, m->monomials);
     m->line = read_ints(&from, LINE * m->lines);
     m->sums = read_ints(&from, n[17]);
     m->watched = read_ints(&from, m->slots);
+    m->anchor_inverse = read_ints(&from, m->inverses ? m->anchors : 0);
     m->tolerance = *read_reals(&from, 1);
     m->clock_values = read_reals(&from, m->clocks);
     m->constant_values = read_reals(&from, m->constants);
@@ -160,6 +169,8 @@ static ROC_COLD void read_model(const Kernel *kernels, const int *ints, const do
     m->anchor_radius = read_reals(&from, m->anchors);
     m->anchor_floor = read_reals(&from, (size_t)m->anchors * m->fields);
     m->anchor_fit = read_reals(&from, (size_t)m->anchors * m->monomials * m->ld);
+    m->inverse = read_reals(&from, (size_t)m->inverses * round_up(m->size, 4) * m->ld);
+    m->sensitivity = read_reals(&from, m->inverses);
     read_system(&from, m->ld, &m->functionals);
     read_system(&from, m->ld, &m->guard);
     m->rest = from;

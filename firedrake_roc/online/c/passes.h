@@ -40,6 +40,16 @@ static int solve_steady(Run *r, Solver *s, int given, double *fields)
 {
     const Model *m = &r->model;
     prepare(&s->system, 1);
+    if (m->inverses && !given) {
+        const size_t k = m->anchor_inverse[r->anchor];
+        guess(r, m->monomials, s->c);
+        if (broyden(s, m->inverse + k * s->qr.rows * m->ld, r->history, m->tolerance)) {
+            s->sensitivity = m->sensitivity[k];
+            copy(r->at.state, s->c, m->ld);
+            watch(r, s, 0);
+            return 1;
+        }
+    }
     for (int attempt = 0; attempt < (given ? 1 : 2); attempt++) {
         if (given) copy(s->c, r->at.state, m->ld);
         else guess(r, attempt ? 1 : m->monomials, s->c);

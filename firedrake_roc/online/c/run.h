@@ -4,14 +4,14 @@
 
 #include <stdlib.h>
 
-#include "solver.h"
+#include "secant.h"
 
 typedef struct {
     Model model;
     Context at;
     Evaluator functionals, guard;
     Solver *solvers;
-    double *history;            /* for each line, its last two solutions */
+    double *history;            /* for each line, its last two solutions; or Broyden's steps */
     double *slopes;             /* for each parameter, the derivatives of the symbols and state */
     double *slope, *base;       /* those of the weights; the symbols and state before a shift */
     double *peaks, *sum, *values, *behind, *distances, *monomials, *point;
@@ -70,7 +70,8 @@ static ROC_COLD void lay_out_evaluator(Run *r, Evaluator *e, const System *s, Ar
     for (int k = 0; k < s->num_tensors; k++) e->quadratic |= s->tensor[3 * k + 1] == UNKNOWN;
     const size_t entries = (size_t)s->rows * s->ld;
     e->linear = claim(from, entries);
-    e->curved = claim(from, e->quadratic * entries);
+    e->c = claim(from, s->ld);
+    e->products = claim(from, e->quadratic * count_pairs(s->columns));
     e->offset = claim(from, s->rows);
     e->dofs = claim(from, s->all_dofs);
     e->sizes = claim(from, differences * s->num_dofs);
@@ -116,9 +117,9 @@ static ROC_COLD void lay_out(Run *r, Arena *from)
                          &r->history, &r->slopes, &r->slope, &r->base, &r->peaks, &r->sum,
                          &r->values, &r->behind, &r->distances, &r->monomials, &r->point};
     const int sizes[] = {m->thetas, moving(m), m->scratch, m->scratch, m->scratch,
-                         2 * m->lines * r->widest, m->parameters * slope_size(m), m->thetas,
-                         slope_size(m), m->ld, m->ld + m->clocks, rows, rows, m->anchors,
-                         m->monomials, m->parameters};
+                         (2 * m->lines + MAX_SECANTS) * r->widest, m->parameters * slope_size(m),
+                         m->thetas, slope_size(m), m->ld, m->ld + m->clocks, rows, rows,
+                         m->anchors, m->monomials, m->parameters};
     for (int i = 0; i < 16; i++) *arrays[i] = claim(from, sizes[i]);
 }
 

@@ -9,7 +9,7 @@ typedef struct {
     const Context *at;
     const System *system;
     double *linear, *offset; /* all that is linear in the unknown c, and all that is free of it */
-    double *curved;          /* the Jacobian of the quadratic terms, at the last c */
+    double *c, *products;    /* the last c, and the products of its entries, if tensors need them */
     double *dofs;            /* what the blocks read, at the last c */
     double *sizes;           /* how large those are, if differences need to know */
     double *shares;          /* the blocks' results, before the tests combine them */
@@ -118,9 +118,25 @@ static void set_unknown(const Evaluator *e, const double *c)
     const System *s = e->system;
     clear(e->dofs, s->num_dofs);
     add_product(s->num_dofs, s->ld, s->basis, c, e->dofs);
-    if (!e->quadratic) return;
-    clear(e->curved, (size_t)s->rows * s->ld);
-    add_tensors(e, e->at->theta, 2, c, e->curved, NULL);
+    if (e->quadratic) copy(e->c, c, s->ld);
+}
+
+/* Adds the terms that are quadratic in the unknown, from half of each symmetric tensor. */
+static void add_squares(const Evaluator *e, const double *c, double *values)
+{
+    const System *s = e->system;
+    const int width = round_up(s->rows, 8), pairs = count_pairs(s->columns);
+    const double *half = s->halves;
+    double *product = e->products;
+    clear(product + pairs - 4, 4);
+    for (int a = 0; a < s->columns; a++)
+        for (int b = 0; b <= a; b++) *product++ = c[a] * c[b];
+    for (const int *t = s->tensor; t < s->tensor + 3 * s->num_tensors; t += 3)
+        if (t[1] == UNKNOWN) {
+            transposed_product(pairs, width, half, e->products, e->work);
+            axpy(s->rows, e->at->theta[t[0]], e->work, values);
+            half += (size_t)pairs * width;
+        }
 }
 
 /* Also sets the unknown to c. */
@@ -131,7 +147,7 @@ static void evaluate(const Evaluator *e, const double *c, double *values)
     if (!s->ld) return;
     set_unknown(e, c);
     add_product(s->rows, s->ld, e->linear, c, values);
-    if (e->quadratic) add_scaled(e, s->ld, 0.5, e->curved, c, values);
+    if (e->quadratic) add_squares(e, c, values);
     if (e->live) add_blocks(e, ON_UNKNOWN, VALUE, values);
 }
 
@@ -140,7 +156,7 @@ static void linearise(const Evaluator *e, double *jacobian)
 {
     const int entries = e->system->rows * e->system->ld;
     copy(jacobian, e->linear, entries);
-    if (e->quadratic) axpy(entries, 1, e->curved, jacobian);
+    if (e->quadratic) add_tensors(e, e->at->theta, 2, e->c, jacobian, NULL);
     if (e->live) add_blocks(e, ON_UNKNOWN, JACOBIAN, jacobian);
 }
 

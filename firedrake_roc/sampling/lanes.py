@@ -1,0 +1,54 @@
+"""Rewrite a kernel to work on four entities at once.
+
+TSFC's loops are too short for a compiler to vectorise, and call exp or pow one number at a time.
+Its C is plain enough for each ``double`` to become a vector.
+"""
+
+import re
+from pathlib import Path
+
+from firedrake_roc.backend.kernels import ElementKernel
+
+PREAMBLE = Path(__file__).with_suffix(".h").read_text()
+
+_SMOOTH = "exp log sin cos tan sinh cosh tanh asin acos atan erf".split()
+_MACROS = {f: f"LANEWISE({f}, " for f in _SMOOTH}
+_MACROS |= {f: f"EACH_LANE({f}, " for f in ("sqrt", "fabs")}
+_MACROS |= {f: f"EACH_PAIR({f}, " for f in ("fmin", "fmax", "atan2")}
+_MACROS |= {"pow": "LANEWISE_POW(", "SMALL_POWER": "SMALL_POWER(", "LANES": "LANES("}
+_CALL = re.compile(r"\b(\w+)\(")
+# Larger element tensors leave the fastest cache, and their own loops are long enough.
+_LARGEST = 1024
+
+
+def fits(kernel: ElementKernel) -> bool:
+    """Return whether all entities take the same path through a kernel, with known functions."""
+    return (
+        all(argument.c_type == "double" for argument in kernel.arguments)
+        and kernel.arguments[0].size <= _LARGEST
+        and not re.search(r"\?|\bif\b|int\d+_t t\d", kernel.code)
+        and set(_CALL.findall(kernel.code)) <= {"KERNEL", *_MACROS}
+    )
+
+
+def _small_powers(text: str) -> str:
+    """Multiply out the powers from 2 to 4."""
+    for start in [match.start() for match in re.finditer(r"\bpow\(", text)][::-1]:
+        depth, end = 1, start + 4
+        while depth:
+            depth, end = depth + (text[end] == "(") - (text[end] == ")"), end + 1
+        if small := re.fullmatch(r"pow\((.*), (?:LANES\()?([234])(\.0)?\)+", text[start:end]):
+            text = f"{text[:start]}SMALL_POWER({small[1]}, {small[2]}){text[end:]}"
+    return text
+
+
+def widened(code: str) -> str:
+    """Return a kernel that `fits` on vectors. Its tables, which have initialisers, stay scalar."""
+
+    def assignment(match: re.Match) -> str:
+        value = _CALL.sub(lambda call: _MACROS[call[1]], _small_powers(match[2]))
+        return f"{match[1]} = LANES({value});"
+
+    code = code.replace("(double) (", "LANES(")
+    code = re.sub(r"\bdouble\b(?![^;{]*= \{)", "lanes", code)
+    return re.sub(r"^( *\w+(?:\[[^=\n]*\])?) = (.*);$", assignment, code, flags=re.MULTILINE)
