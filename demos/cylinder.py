@@ -69,9 +69,10 @@ def summary(drag, lift):
 
 
 print(f"{Z.dim()} unknowns, {steps} steps. Letting the shedding develop ...", flush=True)
-solver.solve()
-u.assign(middle)  # a start that is free of divergence
-run(round(options.getReal("spin_up", 4) / dt))
+for _ in range(20):  # backward Euler, since Crank-Nicolson would never damp the sudden start
+    run(1)
+    u.assign(middle)
+run(round(options.getReal("spin_up", 5) / dt))
 developed = [(f, f.copy(deepcopy=True)) for f in (z, u, u_old)]
 
 body = [(wind, 1.5 * u - 0.5 * u_old), (u_old, u), solver, (u, 2 * middle - u_old)]  # ROC

@@ -1,9 +1,13 @@
 """The test functions of a projection, which the problem's own Jacobian chooses."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
+import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend.elements import over_support
+from firedrake_roc.backend.forms import assembler
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.offline.state import Tests
 from firedrake_roc.offline.workspace import Workspace
@@ -97,6 +101,27 @@ def _galerkin(work: Workspace, number: int, trial: np.ndarray) -> np.ndarray:
     return tests
 
 
+def _loads(work: Workspace, number: int, trial: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the trial functions times the inner product in which errors are to be least.
+
+    A loop feeds its errors back, so it takes the one in which schemes are stable: that of L2.
+    """
+    equation, units = work.equations[number], _units(work, number)
+    if not work.script.steps:
+        yield from (units * vector for vector in trial)
+        return
+    dofs, u = equation.dofs, fd.Function(equation.problem.u.function_space())
+    pairs = zip(dofs.fields, *(fd.split(f) for f in (u, fd.TestFunction(u.function_space()))))
+    mass = assembler(sum(over_support(V, fd.inner(f, v)) for V, f, v in pairs), None)
+
+    def times_mass(vector: np.ndarray) -> np.ndarray:
+        dofs.write(vector, u)
+        return dofs.read(mass())
+
+    units = units / dofs.spread(dofs.maxima(times_mass(np.ones(dofs.size))))
+    yield from (units * times_mass(vector) for vector in trial)
+
+
 def _adjoint(work: Workspace, number: int, trial: np.ndarray) -> np.ndarray:
     """Extend the tests that exist. Their products with a residual are then nearly its error's."""
     equation, known, moment = work.equations[number], work.tests[number], work.pivot(number)
@@ -112,8 +137,8 @@ def _adjoint(work: Workspace, number: int, trial: np.ndarray) -> np.ndarray:
     work.residual(
         replace(moment, values=np.concatenate([middle, moment.values[space.dimension :]]))
     )
-    units = _units(work, number)
-    return np.vstack([known, *(solver.solve(units * vector) for vector in trial[len(known) :])])
+    loads = _loads(work, number, trial[len(known) :])
+    return np.vstack([known, *map(solver.solve, loads)])
 
 
 def make_tests(work: Workspace, number: int, kind: Tests) -> np.ndarray:

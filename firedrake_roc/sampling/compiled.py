@@ -126,9 +126,8 @@ def _plan(compiler: TermCompiler) -> Plan:
             lines.append((SOLVE, line, 0, 0))
         elif isinstance(line, Combine):
             place = script.layout.place
-            # One field stands for all that share its slot.
-            for slot, k in {place(part)[0]: k for k, part in enumerate(line.target)}.items():
-                lines.append((COMBINE, slot, len(sums), len(line.terms)))
+            for k, part in enumerate(line.target):
+                lines.append((COMBINE, place(part)[0], len(sums), len(line.terms)))
                 sums += [(symbols.theta(w), place(source[k])[0]) for w, source in line.terms]
         else:
             where = symbols.start_of(line.target), len(components(line.target))

@@ -84,6 +84,11 @@ class Equation:
         general = {term.field for term in self.integrals if term.kind == Kind.GENERAL}
         return [field for field in sorted(general) if is_real(self.dofs.fields[field])]
 
+    @property
+    def is_finite_difference(self) -> bool:
+        """Whether it has terms that cannot be stored, and all of them are nodal."""
+        return {t.mass is not None for t in self.integrals if t.kind == Kind.GENERAL} == {True}
+
     def is_constraint(self, field: int) -> bool:
         """Return whether a field's equation has one linear operator, as div u = f has.
 

@@ -27,12 +27,12 @@ def _sum(target: Any, weights: Any, sources: list[Parts]) -> Combine:
 def _derivatives(stepper: Any) -> list[Line]:
     u, stages = stepper.u0, _stages(stepper)
     weights = [1, *(b * stepper.dt for b in stepper.updateb)]
-    return [Solve(stepper.solver, len(stages)), _sum(u, weights, [u.subfunctions, *stages])]
+    return [Solve(stepper.solver), _sum(u, weights, [u.subfunctions, *stages])]
 
 
 def _values(stepper: Any) -> list[Line]:
     u, stages, update = stepper.u0, _stages(stepper), stepper._update.__name__
-    lines: list[Line] = [Solve(stepper.solver, len(stages))]
+    lines: list[Line] = [Solve(stepper.solver)]
     if update == "_update_general":
         new = stepper.unew
         lines += [_sum(new, [1], [u.subfunctions]), Solve(stepper.update_solver)]

@@ -1,7 +1,8 @@
 """Which Functions share a basis, and which share a vector of coefficients.
 
-Fields that are assigned to each other get one basis, so assignments are exact on coefficients.
-The fields of a mixed solution get one basis together, unless an assignment would tear it apart.
+A steady solution has one basis for all its fields. In a loop each field has its own, or the misfit
+of a pressure would push the velocity in every step. Fields that are assigned to each other share
+one, so assignments are exact on coefficients.
 """
 
 from collections.abc import Iterable, Sequence
@@ -79,64 +80,16 @@ class Layout:
                 np.matmul(state[slot], basis[: state.shape[1], self.dofs.slices[field]], out=values)
 
 
-def _keys(parts: Iterable[fd.Function]) -> tuple[int, ...]:
-    return tuple(map(storage_of, parts))
-
-
-def _candidates(solved: list[Parts], others: list[Parts], sums: list[Combine]) -> list[Parts]:
-    """Return each solution, and each other Function whole, or in parts if it is assigned so."""
-    blocks, seen = [], set()
-    for block in [*solved, *sorted(others, key=len, reverse=True)]:
-        keys = set(_keys(block))
-        if keys & seen:
-            continue
-        seen |= keys
-        torn = any(set(_keys(line.target)) < keys for line in sums)
-        is_solved = any(block is solution for solution in solved)
-        blocks += [(part,) for part in block] if torn and not is_solved else [block]
-    return blocks
-
-
-def lay_out(solved: list[Parts], others: list[Parts], sums: Sequence[Combine]) -> Layout:
-    """Return the layout for the solutions, the other Functions, and the assignments among them."""
-    blocks = _candidates(solved, others, list(sums))
-    everything = [key for block in blocks for key in _keys(block)]
-    alike, linked = DisjointSet(everything), DisjointSet(everything)
+def lay_out(parts: Iterable[fd.Function], sums: Sequence[Combine]) -> Layout:
+    """Return a loop's layout, from its fields and the assignments among them."""
+    known: dict[int, fd.Function] = {}
+    for part in parts:
+        known.setdefault(storage_of(part), part)
+    alike = DisjointSet(known)
     for line in sums:
         for pair in (pair for _, source in line.terms for pair in zip(line.target, source)):
-            alike.merge(*_keys(pair))
-            linked.merge(*_keys(pair))
-    for block in blocks:
-        for part in block:
-            linked.merge(storage_of(block[0]), storage_of(part))
-
-    slots: list[Slot] = []
-    groups: list[range] = []
-    spaces: dict[int, Any] = {}  # by the representative of each set of fields that are alike
-
-    def add_group(members: list[Parts]) -> None:
-        first = len(spaces)
-        for part in (part for block in members for part in block):
-            spaces.setdefault(alike[storage_of(part)], part.function_space())
-        numbers = {key: number for number, key in enumerate(spaces)}
-        for block in members:
-            slots.append(Slot(block, tuple(numbers[alike[k]] for k in _keys(block)), len(groups)))
-        groups.append(range(first, len(spaces)))
-
-    for root in dict.fromkeys(linked[key] for key in everything):
-        members = [block for block in blocks if linked[storage_of(block[0])] == root]
-        kinds = list(dict.fromkeys(alike[key] for block in members for key in _keys(block)))
-        sets = [set(_keys(block)) for block in members]
-        lines = [line for line in sums if linked[storage_of(line.target[0])] == root]
-        sources = [set(_keys(source)) for line in lines for _, source in line.terms]
-        if (
-            all(len({alike[key] for key in keys}) == len(keys) for keys in sets)
-            and all(len(b) == len(kinds) for b in solved if linked[storage_of(b[0])] == root)
-            and all(set(_keys(line.target)) in sets for line in lines)
-            and all(any(source <= keys for keys in sets) for source in sources)
-        ):
-            add_group(members)
-            continue
-        for kind in kinds:
-            add_group([(p,) for block in members for p in block if alike[storage_of(p)] == kind])
-    return Layout(slots, groups, Dofs(spaces.values()))
+            alike.merge(*map(storage_of, pair))
+    spaces = {alike[key]: known[alike[key]].function_space() for key in known}
+    numbers = [list(spaces).index(alike[key]) for key in known]
+    slots = [Slot((part,), (k,), k) for part, k in zip(known.values(), numbers)]
+    return Layout(slots, [range(k, k + 1) for k in range(len(spaces))], Dofs(spaces.values()))

@@ -16,10 +16,9 @@ Parts = tuple[fd.Function, ...]
 
 @dataclass(frozen=True, eq=False)
 class Solve:
-    """``solver.solve()``. The unknown is `blocks` copies of a space: Runge-Kutta stages."""
+    """``solver.solve()``."""
 
     solver: Any
-    blocks: int = 1
 
 
 @dataclass(frozen=True, eq=False)

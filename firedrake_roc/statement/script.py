@@ -77,7 +77,7 @@ class Script:
             self.problems = [read_problem(s, self._rewrite, bool(self.loop)) for s in solvers]
             self.outputs = read_outputs(given.outputs, self.mesh, self._rewrite, warn)
             self.first, self.lines = 0, self._numbered(given.lines, solvers)
-            self.layout = self._lay_out(given.lines)
+            self.layout = self._lay_out()
             if self.loop:
                 initial = initial_problems(self.loop, self.layout, self._rewrite)
                 self.first, self.problems = len(initial), initial + self.problems
@@ -117,16 +117,12 @@ class Script:
             numbered.append(number)
         return numbered
 
-    def _lay_out(self, lines: tuple[Line, ...]) -> Layout:
+    def _lay_out(self) -> Layout:
         if not self.loop:
             parts, dofs = self.problems[0].parts, self.problems[0].dofs
             fields = range(len(parts))
             return Layout([Slot(parts, tuple(fields), 0)], [fields], dofs)
-        solved = []
-        for line in (line for line in lines if isinstance(line, Solve)):
-            parts = problem_of(line.solver).u.subfunctions
-            width = len(parts) // line.blocks
-            solved += [parts[start : start + width] for start in range(0, len(parts), width)]
+        solved = [problem.parts for problem in self.problems]
         sums = [line for line in self.lines if isinstance(line, Combine)]
         others = [parts for line in sums for parts in (line.target, *(p for _, p in line.terms))]
         changing = {storage_of(part) for parts in solved + others for part in parts}
@@ -135,7 +131,7 @@ class Script:
             f.subfunctions for f in self._reads(self._expressions) if isinstance(f, fd.Function)
         ]
         others += [parts for parts in read if changing & set(map(storage_of, parts))]
-        return lay_out(solved, others, sums)
+        return lay_out((part for parts in solved + others for part in parts), sums)
 
     @property
     def _expressions(self) -> list:

@@ -19,7 +19,6 @@ from firedrake_roc.offline.steady.calibration import (
 from firedrake_roc.offline.workspace import Audit, Workspace
 from firedrake_roc.ranges.geometry import between, first_largest, spread_out
 from firedrake_roc.ranges.neighbours import nearest
-from firedrake_roc.sampling.separation import Kind
 from firedrake_roc.truth.supplied import Supplied
 
 if TYPE_CHECKING:
@@ -72,11 +71,22 @@ def _needs_checks(work: Workspace) -> bool:
     The rows of a finite difference scheme are a good guide without them. A snapshot that added
     nothing has shown the error already.
     """
-    state, terms = work.state, work.equations[0].integrals
-    nodal = {term.mass is not None for term in terms if term.kind == Kind.GENERAL}
-    if nodal == {True} and not state.is_projected:
+    state = work.state
+    if work.equations[0].is_finite_difference and not state.is_projected:
         return False
     return np.isfinite(state.stages[-1].floor).all() and state.trials[-1].size < state.size
+
+
+def _shrinkage(work: "SteadyWorkspace") -> np.ndarray:
+    """Return how much smaller each field is on a random test set than at the range's corners.
+
+    Errors on such a set are relative to its own largest values, so they are that much larger.
+    """
+    low, high = work.space.to_unit(work.model_data().trained_range)
+    unit = np.random.default_rng(0).uniform(low, high, (_POOL // 2, len(low)))
+    coefficients = np.nan_to_num(work.online(work.space.from_unit(unit)).coefficients)
+    largest = work.errors(coefficients, np.zeros(work.dofs.size)).max(axis=0)
+    return np.clip(work.state.magnitudes / largest.clip(min=1e-300), 1, 2.5)
 
 
 def _checked(work: "SteadyWorkspace", result: Audit, truth: Any) -> Audit:
@@ -100,7 +110,7 @@ def _checked(work: "SteadyWorkspace", result: Audit, truth: Any) -> Audit:
             estimates.append(solution.field_error_estimates)
     if len(errors) < 2:
         return result
-    state = corrected(state, np.array(errors), np.array(estimates))
+    state = corrected(state, np.array(errors) * _shrinkage(work), np.array(estimates))
     largest = np.maximum(field_estimates(state), state.unseen)[work.solvable()].max()
     return replace(result, state=state, error=float(np.nan_to_num(largest, nan=np.inf)))
 

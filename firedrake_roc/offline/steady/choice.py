@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from firedrake_roc.offline import methods
+from firedrake_roc.offline.goal import Goal
 from firedrake_roc.offline.steady.calibration import calibrated
 from firedrake_roc.offline.steady.trials import replayed
 from firedrake_roc.online.engine import Moment
@@ -16,18 +17,20 @@ if TYPE_CHECKING:
     from firedrake_roc.offline.steady.workspace import SteadyWorkspace
 
 # Collocation is given up when the last three errors, in the geometric mean, are this many times
-# those of the basis, or when the last one alone is the second number times. The first few steps
-# have too few rows to tell.
-_EXCESS, _SPIKE, _FIRST_JUDGED = 7.0, 30.0, 3
+# those of the basis, or when the last one alone is the second number times. The worst error over
+# the range is then about ten times too large. The first few steps have too few rows to tell.
+_EXCESS, _SPIKE, _FIRST_JUDGED = 5.5, 20.0, 3
+# On finite differences the worst is nearer to the mean, and projection costs much more.
+_NODAL_PATIENCE = 1.6
 # The rule may cost this share of the last projection error, which is that of a smaller basis.
 _RULE_SHARE = 1 / 10
 # A rougher rule saves few cells, and a finer one is below the truth solver's noise.
 _RULE_LIMITS = 1e-11, 1e-3
 
 
-def falls_short(errors: list[tuple[float, float]]) -> bool:
+def falls_short(errors: list[tuple[float, float]], patience: float) -> bool:
     """Return whether collocation is far worse than its basis, from each step's two errors."""
-    ratios = [min(error / projection, 1e3) for error, projection in errors[_FIRST_JUDGED:]][-3:]
+    ratios = [min(error / level / patience, 1e3) for error, level in errors[_FIRST_JUDGED:]][-3:]
     return bool(ratios) and (ratios[-1] > _SPIKE or np.prod(ratios) > _EXCESS**3)
 
 
@@ -83,3 +86,18 @@ def reduced_anew(
     if changes:
         work.state = replace(work.state, trials=replayed(work))
     return work.having(state=calibrated(work.state))
+
+
+def by_best_method(
+    work: "SteadyWorkspace", goal: Goal, errors: list[tuple[float, float]]
+) -> "SteadyWorkspace":
+    """Return `reduced_anew`, given the error and the projection error that each step met."""
+    projects, levels = methods.must_project(work, goal), [level for _, level in errors]
+    patience = _NODAL_PATIENCE if work.equations[0].is_finite_difference else 1
+    if not projects and goal.method == "auto" and falls_short(errors, patience):
+        rival = reduced_anew(work, True, levels)
+        # Test functions from one parameter can fail at far ones, so see that they do better.
+        theirs = [trial.errors.max() for trial in rival.state.trials[-3:]]
+        if theirs and np.prod(theirs) < np.prod([error for error, _ in errors[-len(theirs) :]]):
+            return rival
+    return reduced_anew(work, projects, levels)

@@ -11,7 +11,7 @@ from firedrake_roc.offline.goal import AT_NOISE, IN_SPAN, Goal
 from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.state import Status
 from firedrake_roc.offline.steady.calibration import calibrated
-from firedrake_roc.offline.steady.choice import falls_short, reduced_anew
+from firedrake_roc.offline.steady.choice import by_best_method
 from firedrake_roc.offline.steady.trials import trial_at
 from firedrake_roc.offline.workspace import Enrichment
 from firedrake_roc.online.data import Stage
@@ -89,7 +89,5 @@ def enrich(work: "SteadyWorkspace", index: int, snapshot: Snapshot, goal: Goal) 
     work = methods.sampled(work.having(state=state, vectors=basis), 0)
     work.state = state.with_stage(weights=(methods.row_weights(work, 0, work.snapshot_moments()),))
     errors = [(step.error, step.projection_error) for step in state.history]
-    errors.append((error, projection_error))
-    projects = methods.must_project(work, goal) or (goal.method == "auto" and falls_short(errors))
-    work = reduced_anew(work, projects, [projection for _, projection in errors])
+    work = by_best_method(work, goal, [*errors, (error, projection_error)])
     return Enrichment(work, None, error, projection_error, tuple(rows))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 # A smaller model is measured at so many points. Its estimate covers this share of them, times
 # the margin.
-_POINTS, _COVERED, _MARGIN = 64, 0.95, 1.5
+_POINTS, _COVERED, _MARGIN = 64, 0.95, 3.0
 
 
 def trial_at(
@@ -50,7 +50,7 @@ def with_truncations_calibrated(work: "SteadyWorkspace") -> State:
     state, stages, good = work.state, list(work.state.stages), work.anchor_indices()
     some = np.random.default_rng(0).permutation(good)[:_POINTS]
     points, whole = state.training_set[some], np.nan_to_num(state.sweep.coefficients[some])
-    own = np.maximum(field_estimates(state)[some], state.unseen[some]) / _MARGIN
+    own = np.maximum(field_estimates(state)[some], state.unseen[some]) / 2
     for n in range(1, state.size):
         sweep = _of_size(work, n, points, whole)
         gaps = np.pad(sweep.coefficients, [(0, 0), (0, state.size - n)]) - whole

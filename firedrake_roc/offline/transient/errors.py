@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 # The steps with the largest errors in the mean square, of which one has the largest nodal error.
 _SUSPECTS = 6
 # On the largest ratio among the known runs.
-_MARGIN = 2.0
-# The estimate is at least this share of the known runs' median error.
-_FLOOR = 0.7
+_MARGIN = 3.0
+# The estimate is at least this many times the known runs' median error.
+_FLOOR = 2.0
 # Below this, the tolerances of the truth solver and of ours decide the error.
 NOISE = 1e-9
 

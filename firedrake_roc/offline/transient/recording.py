@@ -115,13 +115,16 @@ def record(
     def magnitudes() -> np.ndarray:
         return np.maximum(state.magnitudes, largest[watched].max(axis=0))
 
+    def known_sizes() -> np.ndarray:
+        # A field that has been zero so far may not stay so.
+        return np.where(magnitudes() > 0, magnitudes(), largest.max(axis=0))
+
     def compress(group: int) -> None:
         if not work.scalings:
             values = script.present_values()
             work.scalings = tuple(Scaling(equation, values) for equation in work.equations)
             script.assign(values)
-        # A field that has been zero so far may not stay so.
-        scales = work.scales_for(np.where(magnitudes() > 0, magnitudes(), largest.max(axis=0)))
+        scales = work.scales_for(known_sizes())
         compressors[group].compress(
             dofs.spread(1 / (scales * dofs.counts**0.5))[layout.span(group)]
         )
@@ -129,15 +132,11 @@ def record(
     seconds, start = 0.0, perf_counter()
     for step, number in truth.run(mu):
         seconds += perf_counter() - start
-        for slot in (
-            [k for n, k in schedule.entries if n == number] if step else range(len(watched))
-        ):
+        written = [slot for line_number, slot in schedule.entries if line_number == number]
+        for slot in written if step else range(len(watched)):
             vector, group = layout.read(slot), layout.slots[slot].group
             largest[slot] = np.maximum(largest[slot], dofs.maxima(vector))
-            sizes = (
-                largest
-                / np.where(magnitudes() > 0, magnitudes(), largest.max(axis=0)).clip(min=1e-100)
-            ).max(axis=1)
+            sizes = (largest / known_sizes().clip(min=1e-100)).max(axis=1)
             compressors[group].add(
                 vector[layout.span(group)], schedule.weights(np.array([count]), sizes)[0]
             )

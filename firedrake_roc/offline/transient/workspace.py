@@ -138,7 +138,9 @@ class LoopWorkspace(Workspace):
 
     def is_full(self, goal: Goal) -> str | None:
         state = self.state
-        if len(state.history) < 3 or state.size < min(goal.max_size, len(self.vectors)):
+        # Fewer runs cannot have tried each parameter.
+        least = min(2 + 2 * self.space.free.sum(), 8)
+        if len(state.history) < max(3, least) or state.size < min(goal.max_size, len(self.vectors)):
             return None
         missed = state.history[-1].projection_error
         if state.size < goal.max_size:
