@@ -49,6 +49,10 @@ petsctools.add_citation(
 )
 
 
+def _copied(entries: Any) -> Any:
+    return dict(entries) if isinstance(entries, Mapping) else entries
+
+
 class ROCReducer:
     """Builds a reduced model of a parametrized problem by over-collocation or projection.
 
@@ -101,10 +105,7 @@ class ROCReducer:
         solver = next(line.solver for line in lines if isinstance(line, Solve))
         mesh = problem_of(solver).u.function_space()[0].mesh()
         shape = None if coordinates is None else Shape(mesh, coordinates)
-        parameters, outputs = (
-            dict(m) if isinstance(m, Mapping) else m for m in (parameters, outputs)
-        )
-        self._given = Given(lines, loop, parameters, outputs, shape)
+        self._given = Given(lines, loop, _copied(parameters), _copied(outputs), shape)
         # This checks it now. Training reads it again, as the script may have changed by then.
         self._comm = Script(self._given).comm
         self._work: Workspace | None = None

@@ -135,9 +135,9 @@ class Dofs:
         """Return the field, owned node and component of a row, or None on other ranks."""
         for field, where in enumerate(self.slices):
             if where.start <= row - self.offset < where.stop:
-                return field, *divmod(
-                    row - self.offset - where.start, self.fields[field].block_size
-                )
+                place = row - self.offset - where.start
+                node, component = divmod(place, self.fields[field].block_size)
+                return field, node, component
         return None
 
     @cached_property

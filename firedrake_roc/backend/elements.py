@@ -66,7 +66,7 @@ def bounding_box(coordinates: fd.Function) -> tuple[np.ndarray, float]:
     return low, float((high - low).max())
 
 
-def over_support(space: Any, density: Any) -> ufl.Form:
+def over_support(space: Any, density: Any) -> Any:
     """Return an integral over the cells, or over the facets if the space lives on those."""
     mesh = space.mesh()
     if scalar_element(space).family() != "HDiv Trace":

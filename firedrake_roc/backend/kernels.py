@@ -108,7 +108,9 @@ def form_kernels(form: ufl.Form, parameters: dict) -> list[ElementKernel]:
             source = next(streams[kind]) if kind in streams else _mesh_data(mesh, kind)
             arguments.append(Argument(source, *_shape_of(argument)))
         key = fields, sorted(parameters.items()), [a.size for a in arguments]
-        preambles, code = _cached(form, key, lambda k=info.kernel: _c_code(k.code, k.name))
+        preambles, code = _cached(
+            form, key, functools.partial(_c_code, info.kernel.code, info.kernel.name)
+        )
         kernels.append(
             ElementKernel(preambles, code, tuple(arguments), fields[-1] if fields else 0)
         )

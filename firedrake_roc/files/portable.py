@@ -45,7 +45,7 @@ class PortableField:
         """Return the field's part of a vector, one node a row."""
         values = vector[self._dofs.slices[self._field]]
         if self._carrier is not self._function:
-            writable(self._function).flat = values
+            writable(self._function).flat[:] = values
             values = owned(self._carrier.interpolate(self._function)).copy()
         return values.reshape(-1, self.components)
 
@@ -63,7 +63,7 @@ class PortableField:
         size = dofs.largest(np.abs(values).max(initial=0))
         # One projection is exact on affine cells. Elsewhere it needs a few corrections.
         for _ in range(50):
-            writable(self._carrier).flat = defect
+            writable(self._carrier).flat[:] = defect.ravel()
             vector[where] += owned(self._projector.project()).ravel()
             defect = values - self.values(vector)
             if dofs.largest(np.abs(defect).max(initial=0)) <= 1e-12 * size:

@@ -19,7 +19,6 @@ from firedrake_roc.backend.parallel import together
 from firedrake_roc.files import encoding, fingerprint, portable
 from firedrake_roc.files.atomic import check_destination, replacing
 from firedrake_roc.files.portable import NodeFinder, PortableField
-from firedrake_roc.offline.state import Tests
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.sampling.separation import Kind
 
@@ -85,7 +84,7 @@ def save(work: Workspace, path: str | os.PathLike) -> None:
         _write_vectors(comm, file, "fields", work.dofs, work.vectors)
         # Other tests follow from the basis, and these from solves that are only approximate.
         for k, sampling in enumerate(state.samplings):
-            if sampling.tests == Tests.ADJOINT:
+            if sampling.tests.is_adjoint:
                 _write_vectors(comm, file, f"tests/{k}", work.equations[k].dofs, work.tests[k])
 
 
@@ -169,7 +168,7 @@ def _find_places(work: Workspace, path: str | os.PathLike, arrays: dict, number:
     for family in dict.fromkeys(
         t.region.family for t in equation.terms if t.kind == Kind.GENERAL and is_projected
     ):
-        described = arrays.get(f"{name}/rule/{family}")
+        described: Any = arrays.get(f"{name}/rule/{family}")
         _refuse(path, "another form" if described is None else None)
         rule[family] = portable.find_rule(work, equation, family, described)
         _refuse(path, "another mesh or boundary condition" if rule[family] is None else None)
@@ -191,7 +190,7 @@ def load(work: Workspace, path: str | os.PathLike) -> None:
     work.state, work.vectors = state, _read_vectors(path, "fields", work.dofs, len(state.peaks))
     tests = list(work.tests)
     for k, (equation, sampling) in enumerate(zip(work.equations, state.samplings)):
-        if sampling.tests == Tests.ADJOINT:
+        if sampling.tests.is_adjoint:
             tests[k] = _read_vectors(
                 path, f"tests/{k}", equation.dofs, state.size * len(equation.unknown)
             )

@@ -72,7 +72,8 @@ class Greedy:
             if reason := work.is_full(goal) or self._gives_up(redundant):
                 return self._stop(reason)
 
-            index, score = self._choose(check and check.worst) if retry is None else (retry, np.nan)
+            worst = check.worst if check else None
+            index, score = self._choose(worst) if retry is None else (retry, np.nan)
             if index is None:
                 return self._stop(EXHAUSTED)
             mu = work.state.training_set[index]
@@ -147,7 +148,8 @@ class Greedy:
         lost = ~(state.sweep.finite[candidates] & np.isfinite(scores))
         if self.indicator is indicators.r2 and len(state.chosen) == 1:
             lost[:] = True
-        merit = distance_to(unit[candidates], unit[~is_open]) * lost if lost.any() else scores
+        distances = distance_to(unit[candidates], unit[~is_open])
+        merit = distances * lost if lost.any() else scores * distances**work.novelty_power
         best = first_largest(merit)
         return int(candidates[best]), float(scores[best])
 

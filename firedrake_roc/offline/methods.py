@@ -5,14 +5,14 @@ Both sample rows. Collocation solves them by least squares, and projection only 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from firedrake_roc.backend.elements import bounding_box
 from firedrake_roc.offline.goal import Goal
 from firedrake_roc.offline.state import Tests
-from firedrake_roc.offline.testing import choose_tests, make_tests, stays_definite
+from firedrake_roc.offline.testing import make_tests, stays_definite, suitable_tests
 from firedrake_roc.offline.weights import fit_rule, member_keys, rule_size
 from firedrake_roc.offline.workspace import Workspace
 from firedrake_roc.online.data import Projection, ReducedEquation, System
@@ -124,13 +124,13 @@ def projected(
     work: Work, number: int, sampler: Callable[[int], list[Moment]], level: float, tol: float
 ) -> Work:
     """Return the workspace with an equation projected anew. The arguments are `fit_rule`'s."""
-    kind = work.state.samplings[number].tests or choose_tests(work, number)
+    kind = work.state.samplings[number].tests or suitable_tests(work, number)[0]
     work = work.having(tests=_with_entry(work.tests, number, make_tests(work, number, kind)))
     stored = _stored(work, number)
     rule = fit_rule(work, number, stored, work.tests[number], sampler, level, tol)
     work = work.having(state=work.state.with_sampling(number, tests=kind, rule=rule))
     work = with_projection(work, number, stored)
-    reference = work.reduced[number].projection.reference  # type: ignore[union-attr]
+    reference: Any = work.reduced[number].projection.reference  # type: ignore[union-attr]
     if kind != Tests.GALERKIN or work.comm.bcast(stays_definite(work, number, reference)):
         return work
     work = unprojected(work, number)
@@ -182,16 +182,15 @@ def rebuilt(work: Work) -> Work:
 
 def sampled_places(work: Workspace) -> dict[str, np.ndarray]:
     """Return the positions of what the model samples, by what it is."""
-    found: dict[str, list] = {}
+    found: dict[str, list] = {"weighted cells": []}
     low, side = bounding_box(work.script.mesh.coordinates)
     for equation, sampling in list(zip(work.equations, work.state.samplings))[work.script.first :]:
-        names = ("watched rows",) * 2 if sampling.tests else ("from solutions", "from residuals")
-        for flag, name in enumerate(names):
+        for flag, name in enumerate(("from solutions", "from residuals")):
             found.setdefault(name, []).append(
                 equation.dofs.positions(sampling.point_set(bool(flag)))
             )
         for family, (members, _) in (sampling.rule or {}).items():
             if family != BOUNDARY:
                 centres = low + side * member_keys(work, family)[members, :-1]
-                found.setdefault("weighted cells", []).extend(work.comm.allgather(centres))
-    return {name: np.concatenate(parts) for name, parts in found.items()}
+                found["weighted cells"].extend(work.comm.allgather(centres))
+    return {name: np.concatenate(parts) for name, parts in found.items() if parts}

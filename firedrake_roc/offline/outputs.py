@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import firedrake as fd
@@ -115,10 +116,15 @@ def _add_point_value(work: Workspace, builder: SystemBuilder, row: int, name: st
                 builder.matrices[theta, slot][row, n] += value
 
 
+def _everywhere(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return weights
+
+
 def with_outputs(work: Workspace, data: ModelData) -> ModelData:
     """Return the model with its outputs. It is collective, and overwrites the script's state."""
     outputs, gatherer = work.compiled.outputs, work.compiled.gatherer
-    builder, samples = SystemBuilder(gatherer, work.basis, len(outputs)), []
+    builder = SystemBuilder(gatherer, work.basis, len(outputs))
+    samples: list[Moment] = []
     typical = np.nanmedian(np.append(work.state.sweep.estimate[work.anchor_indices()], np.inf))
     tol = float(np.clip(1e-2 * typical, 1e-12, 1e-5))
     for row, (name, output) in enumerate(outputs.items()):
@@ -127,7 +133,7 @@ def with_outputs(work: Workspace, data: ModelData) -> ModelData:
         for term in output.terms:
             if term.kind != Kind.GENERAL:
                 unit = np.eye(len(outputs))[row, :, None, None]
-                builder.add_everywhere(term, None, lambda _, unit=unit: unit)
+                builder.add_everywhere(term, None, partial(_everywhere, unit))
                 continue
             if work.script.outputs[name].location:
                 patch = gatherer.patch(term, np.flatnonzero(term.region.counts))

@@ -72,6 +72,12 @@ class Tests(IntEnum):
     GALERKIN = 1
     ADJOINT = 2
     NODAL = 3  # the basis itself, for an initial state
+    ADJOINT_L2 = 4  # for the error in L2, not at the nodes
+
+    @property
+    def is_adjoint(self) -> bool:
+        """Whether each test function takes a linear solve."""
+        return self in (Tests.ADJOINT, Tests.ADJOINT_L2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,14 +35,19 @@ def _units(work: Workspace, number: int) -> np.ndarray:
     return equation.dofs.spread(np.where(scales > 1e-99, scales**-2.0 / equation.dofs.counts, 0))
 
 
-def choose_tests(work: Workspace, number: int) -> Tests:
-    """Return Galerkin where the Jacobian looks symmetric and definite, and else adjoint tests."""
+def suitable_tests(work: Workspace, number: int) -> tuple[Tests, ...]:
+    """Return the kinds of test function that may suit an equation, the likeliest first.
+
+    Galerkin needs a definite Jacobian. A steady one must be symmetric too, while in a loop the
+    mass matrix rules, and L2 is the norm in which schemes are stable.
+    """
+    adjoints = (Tests.ADJOINT_L2,) * bool(work.script.steps) + (Tests.ADJOINT,)
     equation, moment = work.equations[number], work.pivot(number)
     if equation.problem.form is None:
-        return Tests.NODAL
+        return (Tests.NODAL,)
     dofs, weights, comm = equation.dofs, work.row_weights(number), work.comm
     if comm.allreduce(not equation.dirichlet.affine.all()):
-        return Tests.ADJOINT
+        return adjoints
     work.visit(moment)
     here, scales = dofs.read(equation.problem.parts), dofs.spread(work.scales[equation.fields])
     x, y = (
@@ -66,7 +71,9 @@ def choose_tests(work: Workspace, number: int) -> Tests:
         energy += abs(own)
     asymmetry = abs(reduced(comm, y @ response - x @ jacobian_times(y)))
     is_definite = min(likeness) > _LIKENESS or max(likeness) < -_LIKENESS
-    return Tests.GALERKIN if is_definite and asymmetry < _ASYMMETRY * energy else Tests.ADJOINT
+    if is_definite and (work.script.steps or asymmetry < _ASYMMETRY * energy):
+        return (Tests.GALERKIN, *adjoints)
+    return adjoints
 
 
 def galerkin_mix(work: Workspace, number: int, trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,18 +108,16 @@ def _galerkin(work: Workspace, number: int, trial: np.ndarray) -> np.ndarray:
     return tests
 
 
-def _loads(work: Workspace, number: int, trial: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the trial functions times the inner product in which errors are to be least.
-
-    A loop feeds its errors back, so it takes the one in which schemes are stable: that of L2.
-    """
+def _loads(work: Workspace, number: int, trial: np.ndarray, kind: Tests) -> Iterator[np.ndarray]:
+    """Yield the trial functions times the inner product in which errors are to be least."""
     equation, units = work.equations[number], _units(work, number)
-    if not work.script.steps:
+    if kind == Tests.ADJOINT:
         yield from (units * vector for vector in trial)
         return
     dofs, u = equation.dofs, fd.Function(equation.problem.u.function_space())
     pairs = zip(dofs.fields, *(fd.split(f) for f in (u, fd.TestFunction(u.function_space()))))
-    mass = assembler(sum(over_support(V, fd.inner(f, v)) for V, f, v in pairs), None)
+    first, *others = (over_support(V, fd.inner(f, v)) for V, f, v in pairs)
+    mass = assembler(sum(others, first), None)
 
     def times_mass(vector: np.ndarray) -> np.ndarray:
         dofs.write(vector, u)
@@ -122,7 +127,7 @@ def _loads(work: Workspace, number: int, trial: np.ndarray) -> Iterator[np.ndarr
     yield from (units * times_mass(vector) for vector in trial)
 
 
-def _adjoint(work: Workspace, number: int, trial: np.ndarray) -> np.ndarray:
+def _adjoint(work: Workspace, number: int, trial: np.ndarray, kind: Tests) -> np.ndarray:
     """Extend the tests that exist. Their products with a residual are then nearly its error's."""
     equation, known, moment = work.equations[number], work.tests[number], work.pivot(number)
     if len(known) == len(trial):
@@ -137,7 +142,7 @@ def _adjoint(work: Workspace, number: int, trial: np.ndarray) -> np.ndarray:
     work.residual(
         replace(moment, values=np.concatenate([middle, moment.values[space.dimension :]]))
     )
-    loads = _loads(work, number, trial[len(known) :])
+    loads = _loads(work, number, trial[len(known) :], kind)
     return np.vstack([known, *map(solver.solve, loads)])
 
 
@@ -146,7 +151,9 @@ def make_tests(work: Workspace, number: int, kind: Tests) -> np.ndarray:
     trial = trial_functions(work, number)
     if kind == Tests.NODAL:
         return trial * _units(work, number)
-    return (_galerkin if kind == Tests.GALERKIN else _adjoint)(work, number, trial)
+    return (
+        _adjoint(work, number, trial, kind) if kind.is_adjoint else _galerkin(work, number, trial)
+    )
 
 
 def stays_definite(work: Workspace, number: int, jacobian: np.ndarray) -> bool:

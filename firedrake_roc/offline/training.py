@@ -96,7 +96,7 @@ def train(
             surrounds = supplied is not None and (work.state.supplied or not work.state.size)
             work.add_training_points(points)
             work.state = replace(work.state, supplied=surrounds)
-        allowed = supplied and supplied.holds(work.state.training_set)
+        allowed = supplied.holds(work.state.training_set) if supplied else None
         greedy, audited = Greedy(work, truth, goal, INDICATORS[goal.indicator], allowed), 0.0
         say(report.HEADING)
         try:

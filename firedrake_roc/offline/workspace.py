@@ -61,6 +61,7 @@ class Workspace(ABC):
     """
 
     default_counts: tuple[int, int, int]  # of training points, for 1, 2 and more parameters
+    novelty_power = 0.0  # of the distance from all snapshots, which multiplies the indicator
 
     def __init__(self, compiled: CompiledScript) -> None:
         self.compiled, self.script, self.equations = compiled, compiled.script, compiled.equations
@@ -134,10 +135,10 @@ class Workspace(ABC):
         zeros = np.zeros((1, state.size)), np.zeros((1, len(state.magnitudes)))
         return self._data(Anchors(state.snapshot_parameters[:1], *zeros))
 
-    def engine(self, size: int | None = None) -> Engine:
+    def engine(self, size: int | None = None, tolerance: float | None = None) -> Engine:
         """Return a solver for sweeps, which bring their own starting guesses."""
         data = self._unanchored().truncated(size or self.state.size)
-        stage = replace(data.stages[-1], tolerance=self.sweep_tolerance())
+        stage = replace(data.stages[-1], tolerance=tolerance or self.sweep_tolerance())
         data = replace(data, stages=(*data.stages[:-1], stage))
         return Engine(data, self.compiled.kernels, all_rows=True)
 

@@ -16,7 +16,7 @@ def recorded_steps(record: Any, steps: int) -> np.ndarray:
     try:
         chosen = np.arange(steps + 1)[record if isinstance(record, slice) else np.ravel(record)]
     except (IndexError, TypeError, ValueError):
-        chosen = np.zeros(0)
+        chosen = np.arange(0)
     if not len(chosen):
         raise ValueError(
             f"record must be a slice or a list of some steps from 0 to {steps}, not {record!r:.80}."

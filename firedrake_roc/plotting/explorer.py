@@ -82,7 +82,8 @@ class Explorer:
         grid = self.figure.add_gridspec(
             1 + rows, 2, height_ratios=[_PICTURE] + [_ROW] * rows, width_ratios=[2, 1]
         )
-        self._ax, self._side = (self.figure.add_subplot(grid[0, k]) for k in (0, 1))
+        self._ax: Any = self.figure.add_subplot(grid[0, 0])
+        self._side = self.figure.add_subplot(grid[0, 1])
         self._colours = ScalarMappable()
         if self._script.mesh.geometric_dimension == 2:
             self.figure.colorbar(self._colours, ax=self._ax, shrink=0.8)
@@ -135,8 +136,8 @@ class Explorer:
         cells = self._samples.cells
         if len(x) == 1:
             gaps = [(0, 0), (0, 1)]
-            x, y = (np.pad(a[cells], gaps, constant_values=np.nan).ravel() for a in (*x, values))
-            self._ax.plot(x, y, "C0")
+            ends = (np.pad(a[cells], gaps, constant_values=np.nan).ravel() for a in (*x, values))
+            self._ax.plot(*ends, "C0")
             return
         self._colours.set_clim(values.min(), values.max())
         self._ax.tripcolor(*x, cells, values, shading="gouraud", norm=self._colours.norm)

@@ -48,8 +48,7 @@ def plot_convergence(
         values = [getattr(step, name) for step in history[1:]]
         ax.semilogy([step.size for step in history[:-1]], values, style, label=label)
     if errors is not None:
-        values = np.asarray(errors)
-        ax.semilogy(range(1, len(values) + 1), values, "k-", label="test error E(n)")
+        ax.semilogy(range(1, np.size(errors) + 1), errors, "k-", label="test error E(n)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="basis size n", ylabel="relative error")
     ax.legend()
@@ -92,7 +91,7 @@ def plot_parameters(
 
 
 def plot_points(reducer: ROCReducer, *, ax: Any = None) -> Any:
-    """Plot the collocation points from solutions and from residuals, or a projection's cells.
+    """Plot the sampled rows, from solutions and from residuals, and a projection's cells.
 
     Parameters
     ----------
@@ -111,8 +110,8 @@ def plot_points(reducer: ROCReducer, *, ax: Any = None) -> Any:
         ax.set_aspect("equal")
     if dimension == mesh.topological_dimension == 2 and mesh.comm.size == 1:
         ax.add_collection(LineCollection(list(boundary_edges(mesh)), colors="0.6"))
-    for (name, points), marker in zip(places.items(), "ox"):
+    for (name, points), marker in zip(places.items(), ".ox"["weighted cells" not in places :]):
         ax.scatter(*points.T, marker=marker, label=name, zorder=3)
     ax.set(xlabel="x", ylabel="number" if dimension == 1 else "y")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

@@ -45,7 +45,7 @@ def _numbers(value: Any, name: str) -> np.ndarray:
 
 def _named(labels: list, look_up: Callable[[Any], Any], shapes: Shapes) -> np.ndarray | None:
     """Return the point or points, or None if a parameter is missing."""
-    wanted = {}
+    wanted: dict = {}
     for name, shape in shapes.items():
         wanted |= {name: shape} if name in labels else dict.fromkeys(scalar_labels(name, shape), ())
     if any(name not in labels for name in wanted):
@@ -103,7 +103,7 @@ def by_name(mu: Any, shapes: Shapes, warn: Callable[[str], None]) -> np.ndarray 
     rows = [_read(row, shapes, said.append, alone=False) for row in mu]
     for text in said[:1]:
         warn(text)
-    rows = [_numbers(row, "mu") if read is None else read for row, read in zip(mu, rows)]
-    if len({np.shape(row) for row in rows}) > 1:
+    points = [_numbers(row, "mu") if read is None else read for row, read in zip(mu, rows)]
+    if len({point.shape for point in points}) > 1:
         raise ValueError("The rows of mu differ in length. Give a value for each parameter.")
-    return np.array(rows)
+    return np.array(points)

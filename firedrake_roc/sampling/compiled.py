@@ -109,7 +109,7 @@ def _output(compiler: TermCompiler, output: Output) -> CompiledOutput:
     cells = compiler.regions.entities("cell")
     region = Region(cells, np.isin(np.arange(cells.count), output.location.cells).astype(np.int8))
     rule = _OnePoint(PointSet([output.location.reference]), [1.0])
-    integrand = expression / abs(ufl.JacobianDeterminant(mesh))
+    integrand = expression / ufl.classes.Abs(ufl.JacobianDeterminant(mesh))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Applying str")  # UFL doubts that it tells rules apart
         term = compiler.patch(integrand, ufl.dx(mesh, scheme=rule), 0, region, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -150,12 +151,12 @@ class Equation:
             if (matrix := test(self.expanded(basis, slot)[:, fixed], fixed)).any():
                 builder.matrices[0, slot] += matrix
 
-    def members_at(self, term: Term, rows: Sequence[int]) -> np.ndarray:
+    def members_at(self, term: Term, rows: Any) -> np.ndarray:
         """Return this rank's members of a term's region that add to any of some rows."""
         if term.region.family == BOUNDARY:
             touched = np.isin(self.dirichlet.indices + self.dofs.offset, rows)
             return np.flatnonzero(touched * term.region.counts)
-        wanted = np.isin(self.dofs.node_rows[term.field], rows, kind="table").any(axis=1)
+        wanted = np.isin(self.dofs.node_rows[term.field], rows, kind="table").max(axis=1)
         nodes = term.region.entities.nodes(self.dofs.fields[term.field])
         touched = np.unique(np.flatnonzero(wanted[nodes]) // nodes.shape[1])
         return touched[term.region.counts[touched] > 0]
@@ -210,7 +211,7 @@ class Equation:
         self._add_assembled(builder, basis, tested)
         for term in self.terms:
             if term.kind != Kind.GENERAL:
-                builder.add_everywhere(term, self.problem, lambda rows, t=term: at(t, rows))
+                builder.add_everywhere(term, self.problem, partial(at, term))
         return builder.system(np.zeros((0, len(tests))))
 
     def project(self, stored: System, basis: np.ndarray, tests: np.ndarray, rule: Rule) -> System:

@@ -32,7 +32,7 @@ class Patch:
         """Keep some entities."""
         return Patch(*(getattr(self, f.name)[which] for f in fields(self)))
 
-    def times(self, factors: np.ndarray) -> "Patch":
+    def times(self, factors: np.ndarray | float) -> "Patch":
         """Multiply the weights, and drop the entities that have none left."""
         weights = self.weights * factors
         return replace(self, weights=weights).select(weights.any(axis=1))

@@ -156,7 +156,11 @@ class Separator(DAGTraverser):
             return {(ONE, Kind.GENERAL): o}
         zero = classes.Zero(o.ufl_shape, o.ufl_free_indices, o.ufl_index_dimensions)
         return _collect(
-            (*key, classes.Conditional(condition, *(branch.get(key, zero) for branch in branches)))
+            (
+                key[0],
+                key[1],
+                classes.Conditional(condition, *(branch.get(key, zero) for branch in branches)),
+            )
             for key in dict.fromkeys(key for branch in branches for key in branch)
         )
 
@@ -194,5 +198,6 @@ class Separator(DAGTraverser):
         zero = classes.Zero(o.ufl_shape[1:], o.ufl_free_indices, o.ufl_index_dimensions)
         keys = dict.fromkeys(key for entry in entries for key in entry)
         return _collect(
-            (*key, classes.ListTensor(*(entry.get(key, zero) for entry in entries))) for key in keys
+            (key[0], key[1], classes.ListTensor(*(entry.get(key, zero) for entry in entries)))
+            for key in keys
         )

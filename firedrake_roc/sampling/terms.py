@@ -207,7 +207,8 @@ class TermCompiler:
         ):
             return None
 
-        (test,), mapping, vectors = tests, {}, []
+        mapping: dict = {}
+        (test,), vectors = tests, []
         for group in (unknowns, known, data + geometry):
             vectors.append(fd.Constant(np.zeros(max(1, sum(map(value_size, group))))))
             mapping |= unpack(group, vectors[-1].__getitem__)

@@ -84,7 +84,7 @@ def without_views(expression: Any, wholes: Iterable[fd.Function]) -> Any:
             whole.subfunctions, fd.split(whole) if len(whole.subfunctions) > 1 else [whole]
         )
     ]
-    mapping = {}
+    mapping: dict = {}
     for function in extract_coefficients(expression):
         for field, symbol in pairs:
             component = shares_component(function, field)

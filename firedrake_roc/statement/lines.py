@@ -51,7 +51,7 @@ class SetClock:
     def run(self, step: int) -> None:
         """Assign as in the pass that leads to `step`."""
         is_table = isinstance(self.value, np.ndarray)
-        writable(self.target).flat = self.value[step - 1] if is_table else value_of(self.value)
+        writable(self.target).flat[:] = self.value[step - 1] if is_table else value_of(self.value)
 
 
 Line = Solve | Combine | SetClock

@@ -218,7 +218,7 @@ class Script:
         for coefficient in self.parameters + self.clocks:
             if len(values):
                 target = writable(coefficient)
-                target.flat, values = values[: target.size], values[target.size :]
+                target.flat[:], values = values[: target.size], values[target.size :]
         if self.shape:
             with stop_annotating():
                 self.shape.move()

@@ -45,7 +45,7 @@ class Shape:
         return fd.get_interpolator(fd.interpolate(self.expression, self._moved.function_space()))
 
     @cached_property
-    def inverted_cells(self) -> ufl.Form | None:
+    def inverted_cells(self) -> Any:
         """A form that is zero unless a cell is turned inside out. First read it at rest.
 
         An immersed cell has no inside, and gives None.
@@ -53,7 +53,7 @@ class Shape:
         mesh = self.mesh
         if mesh.geometric_dimension != mesh.topological_dimension:
             return None
-        determinant = ufl.JacobianDeterminant(mesh)
+        determinant: Any = ufl.JacobianDeterminant(mesh)
         before = fd.Function(fd.FunctionSpace(mesh, discontinuous_element(mesh.ufl_cell(), 0)))
         before.interpolate(determinant)
         # Gauss points of this degree come within a twentieth of a cell of its corners.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -28,7 +29,7 @@ class Snapshot:
 
     mu: np.ndarray
     vector: np.ndarray
-    residual: np.ndarray | None = None
+    residual: Any = None  # None where it is not known
 
 
 def on_one_branch(equation: Equation, a: Snapshot, b: Snapshot) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.offline.state import Status
+from firedrake_roc.offline.state import Status, Tests
 from firedrake_roc.offline.steady.calibration import (
     calibrated,
     corrected,
@@ -16,9 +16,11 @@ from firedrake_roc.offline.steady.calibration import (
     field_estimates,
     usual_residual,
 )
+from firedrake_roc.offline.steady.choice import reduced_anew
 from firedrake_roc.offline.workspace import Audit, Workspace
 from firedrake_roc.ranges.geometry import between, first_largest, spread_out
 from firedrake_roc.ranges.neighbours import nearest
+from firedrake_roc.truth.continuation import Snapshot
 from firedrake_roc.truth.supplied import Supplied
 
 if TYPE_CHECKING:
@@ -27,9 +29,9 @@ if TYPE_CHECKING:
 # How many training points, and points between them, a look takes in. The quick look costs
 # less than a truth solve; the thorough one is dense enough to meet a narrow moving source.
 _QUICK, _THOROUGH = (12, 12), (512, 128)
-# Truth solves that fix the level of the estimate to within about a third, and the points that
-# they are picked from.
-_CHECKS, _POOL = 4, 64
+# Truth solves that fix the level of the estimate to within about a third: one for three snapshots,
+# between these counts. And the points that they are picked from.
+_CHECKS, _POOL = (4, 6), 64
 
 
 def _look(work: "SteadyWorkspace", counts: tuple[int, int]) -> Audit:
@@ -89,30 +91,52 @@ def _shrinkage(work: "SteadyWorkspace") -> np.ndarray:
     return np.clip(work.state.magnitudes / largest.clip(min=1e-300), 1, 2.5)
 
 
-def _checked(work: "SteadyWorkspace", result: Audit, truth: Any) -> Audit:
-    """Correct the estimate by true errors, at points where it is low, middling and high."""
-    state, space = result.state, work.space
+def _true_solutions(work: "SteadyWorkspace", truth: Any) -> list[Snapshot]:
+    """Solve in full at a few unseen points, where the estimate is low, middling and high."""
+    state, space, found = work.state, work.space, []
     points = state.training_set[work.solvable() & (state.status == Status.OPEN)]
     if isinstance(truth, Supplied):
         points = points[truth.holds(points)] if len(points) else points
     elif len(points) < _POOL // 2:
         points = space.from_unit(between(space.to_unit(state.training_set[work.solvable()]), _POOL))
-    points = np.random.default_rng(0).permutation(points)[:_POOL]
-    batch = work.having(state=state).online(points)
+    batch = work.online(np.random.default_rng(0).permutation(points)[:_POOL])
     order = [k for k in batch.error_estimate.argsort(kind="stable") if batch.converged[k]]
-    errors, estimates = [], []
-    for group in filter(len, np.array_split(order, _CHECKS)):
+    for group in filter(len, np.array_split(order, np.clip(state.size // 3, *_CHECKS))):
         solution = batch[group[len(group) // 2]]
-        mu, c = solution.parameters, solution.coefficients
+        mu, guess = solution.parameters, work.field(solution.coefficients)
         with suppress(fd.ConvergenceError):
-            found = truth.solve(mu, work.field(c), True, work.nearest_snapshot(mu))
-            errors.append(work.errors(c[None], found.vector)[0] / work.scales)
-            estimates.append(solution.field_error_estimates)
-    if len(errors) < 2:
-        return result
-    state = corrected(state, np.array(errors) * _shrinkage(work), np.array(estimates))
-    largest = np.maximum(field_estimates(state), state.unseen)[work.solvable()].max()
-    return replace(result, state=state, error=float(np.nan_to_num(largest, nan=np.inf)))
+            found.append(truth.solve(mu, guess, True, work.nearest_snapshot(mu)))
+    return found
+
+
+def _measured(work: "SteadyWorkspace", truths: list[Snapshot]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (count, fields) errors and estimates of the online model at true solutions."""
+    batch = work.online(np.array([snapshot.mu for snapshot in truths]))
+    errors = [work.errors(c[None], s.vector)[0] for c, s in zip(batch.coefficients, truths)]
+    return errors / work.scales, batch.field_error_estimates
+
+
+def _takes_adjoint_tests(work: "SteadyWorkspace", truths: list[Snapshot]) -> bool:
+    """Replace Galerkin's tests on a linear problem, if others do better.
+
+    Galerkin is best in the energy, which in bending is far from best at the nodes.
+    """
+    if work.state.samplings[0].tests != Tests.GALERKIN or not work.equations[0].linear:
+        return False
+    levels = [step.projection_error for step in work.state.history]
+    rival = reduced_anew(work, True, levels, Tests.ADJOINT)
+    ours, theirs = (np.linalg.norm(_measured(each, truths)[0]) for each in (work, rival))
+    if is_better := theirs < ours:
+        work.adopt(rival)
+    return bool(is_better)
+
+
+def _looked_at(work: "SteadyWorkspace", tol: float | None) -> Audit:
+    result = _look(work, _QUICK)
+    if result.blind if tol is None else result.error <= tol:
+        result = _look(work, _THOROUGH)
+    work.state = result.state
+    return result
 
 
 @fd.PETSc.Log.EventDecorator("ROCAudit")
@@ -122,11 +146,15 @@ def audit(work: "SteadyWorkspace", tol: float | None, truth: Any) -> Audit:
     With `tol`, the aim is to confirm it, and one counter-example ends the search. Without, it is
     to complete the model's estimate. What was found goes into the workspace's state.
     """
-    result = _look(work, _QUICK)
-    if result.blind if tol is None else result.error <= tol:
-        result = _look(work, _THOROUGH)
-    work.state = result.state
-    if truth and (tol is None or result.error <= tol) and _needs_checks(work):
-        result = _checked(work, result, truth)
-        work.state = result.state
-    return result
+    result = _looked_at(work, tol)
+    if not (truth and (tol is None or result.error <= tol) and _needs_checks(work)):
+        return result
+    if len(truths := _true_solutions(work, truth)) < 2:
+        return result
+    if _takes_adjoint_tests(work, truths):
+        result = _looked_at(work, tol)
+    errors, estimates = _measured(work, truths)
+    if np.isfinite(errors + estimates).all():
+        work.state = corrected(work.state, errors * _shrinkage(work), estimates)
+    largest = np.maximum(field_estimates(work.state), work.state.unseen)[work.solvable()].max()
+    return replace(result, state=work.state, error=float(np.nan_to_num(largest, nan=np.inf)))

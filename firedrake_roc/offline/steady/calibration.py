@@ -19,7 +19,7 @@ TRIALS = 6
 _MARGIN = 4.4
 # Errors scatter by up to five times about their usual ratio to the estimate. It is put this far
 # above a few true ones in the mean, and this far above each.
-_ABOVE_MEAN, _ABOVE_ALL = 5.8, 1.8
+_ABOVE_MEAN, _ABOVE_ALL = 5.2, 1.8
 _SMOOTH = 1e-8  # a solve this exact has differences that agree with its gradients
 _ROUND_OFF = 1e-13  # what a sum of a hundred basis vectors can be off by
 

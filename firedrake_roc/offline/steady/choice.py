@@ -1,12 +1,14 @@
 """When a steady problem changes from collocation to projection, and what follows from it."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from firedrake_roc.offline import methods
 from firedrake_roc.offline.goal import Goal
+from firedrake_roc.offline.state import Tests
 from firedrake_roc.offline.steady.calibration import calibrated
 from firedrake_roc.offline.steady.trials import replayed
 from firedrake_roc.online.engine import Moment
@@ -31,7 +33,7 @@ _RULE_LIMITS = 1e-11, 1e-3
 def falls_short(errors: list[tuple[float, float]], patience: float) -> bool:
     """Return whether collocation is far worse than its basis, from each step's two errors."""
     ratios = [min(error / level / patience, 1e3) for error, level in errors[_FIRST_JUDGED:]][-3:]
-    return bool(ratios) and (ratios[-1] > _SPIKE or np.prod(ratios) > _EXCESS**3)
+    return bool(ratios) and bool(ratios[-1] > _SPIKE or np.prod(ratios) > _EXCESS**3)
 
 
 def _samples(work: "SteadyWorkspace", guesses: np.ndarray, count: int) -> list[Moment]:
@@ -52,10 +54,13 @@ def _samples(work: "SteadyWorkspace", guesses: np.ndarray, count: int) -> list[M
 
 
 def reduced_anew(
-    work: "SteadyWorkspace", projects: bool, projection_errors: list[float]
+    work: "SteadyWorkspace",
+    projects: bool,
+    projection_errors: list[float],
+    tests: Tests = Tests.NONE,
 ) -> "SteadyWorkspace":
     """Return the workspace under a method, swept and calibrated. Its rows must be sampled."""
-    state, changes = work.state, projects != work.state.is_projected
+    state, changes = work.state, projects != work.state.is_projected or bool(tests)
     guesses = np.full((len(state.training_set), state.size), np.nan)
     if len(state.sweep.r2):
         known = state.sweep.coefficients[state.sweep.finite]
@@ -66,6 +71,7 @@ def reduced_anew(
         work = methods.unprojected(
             work.having(state=replace(state, pivot=int(middle.round(9).argmin()))), 0
         )
+        work.state = work.state.with_sampling(0, tests=tests)
     if projects:
         level = min(projection_errors[-2:])
         tol = float(np.clip(_RULE_SHARE * level, *_RULE_LIMITS))
@@ -74,9 +80,7 @@ def reduced_anew(
             starts = np.where(
                 np.isfinite(guesses), guesses, work.nearest_coordinates(state.training_set)
             )
-            work = methods.projected(
-                work, 0, lambda n, w=work, c=starts: _samples(w, c, n), level, tol
-            )
+            work = methods.projected(work, 0, partial(_samples, work, starts), level, tol)
             work = methods.guarded(work)
             work.state = replace(work.state, sweep=work.sweep(state.training_set, guesses))
             guesses = work.state.sweep.coefficients

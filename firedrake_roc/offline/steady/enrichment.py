@@ -15,7 +15,7 @@ from firedrake_roc.offline.steady.choice import by_best_method
 from firedrake_roc.offline.steady.trials import trial_at
 from firedrake_roc.offline.workspace import Enrichment
 from firedrake_roc.online.data import Stage
-from firedrake_roc.online.engine import Moment
+from firedrake_roc.online.engine import Moment, Sweep
 from firedrake_roc.truth.continuation import Snapshot
 
 if TYPE_CHECKING:
@@ -44,12 +44,19 @@ def enrich(work: "SteadyWorkspace", index: int, snapshot: Snapshot, goal: Goal) 
 
     # Without a reduced solution to be had, any state off the solution shows which rows respond.
     predicted = n > 0 and bool(state.sweep.finite[index])
-    prediction = state.sweep.coefficients[index] if predicted else projection
+    sweep, place = state.sweep, index
+    if predicted and projection_error < 100 * work.sweep_tolerance():
+        # The sweep stopped short of what the basis can do here.
+        engine = work.engine(tolerance=max(projection_error / 100, 1e-14))
+        records = engine.sweep(snapshot.mu[None], sweep.coefficients[index])
+        if (exact := Sweep.from_records(engine.layout, records)).finite[0]:
+            sweep, place = exact, 0
+    prediction = sweep.coefficients[place] if predicted else projection
     residual = equation.residual(work.field(prediction) if n else snapshot.vector / 2, snapshot.mu)
     error, trials = np.inf if n else 1.0, state.trials
     if predicted:
         methods.check_sampling(work, Moment(0, snapshot.mu, prediction[None]), residual)
-        trials += (trial_at(work, state.sweep, index, snapshot.vector, residual),)
+        trials += (trial_at(work, sweep, place, snapshot.vector, residual),)
         error = float((trials[-1].errors * work.scales / scales).max())
 
     inherited = np.linalg.solve(state.coordinates.T, prediction) * state.noise

@@ -10,6 +10,7 @@ from firedrake_roc.offline import methods
 from firedrake_roc.offline.goal import IN_SPAN, Goal
 from firedrake_roc.offline.points import can_be_sampled, interpolation_rows
 from firedrake_roc.offline.state import Status, Trial
+from firedrake_roc.offline.testing import suitable_tests
 from firedrake_roc.offline.transient import errors
 from firedrake_roc.offline.transient.recording import Recording
 from firedrake_roc.offline.workspace import Enrichment
@@ -25,6 +26,8 @@ _GAIN = 30
 _HEADROOM = 20
 # Collocation's errors add up over the steps, so it gets less slack than on a steady problem.
 _EXCESS = 1.5
+# Beyond this, a projection is unstable or drifts, and other test functions are worth a try.
+_PROJECTED_EXCESS = 4.0
 # Rows from residuals: for each unknown under collocation, and in all to watch a projection.
 _ROWS_AN_UNKNOWN, _WATCHING_ROWS = 3, 24
 # Per step, and next to the basis's own error: how far the rule and Newton's method may be off.
@@ -151,6 +154,17 @@ def _reduced(work: "LoopWorkspace", projects: bool, others: list[Moment]) -> "Lo
     return work
 
 
+def _with_other_tests(work: "LoopWorkspace", rank: int) -> "LoopWorkspace | None":
+    """Return the workspace set to each equation's choice of some rank, unless it has those."""
+    state = work.state
+    for number in range(work.script.first, len(work.equations)):
+        kinds = suitable_tests(work, number)
+        state = state.with_sampling(number, tests=kinds[min(rank, len(kinds) - 1)])
+    if all(a.tests == b.tests for a, b in zip(state.samplings, work.state.samplings)):
+        return None
+    return work.having(state=state, tests=tuple(tests[:0] for tests in work.tests))
+
+
 def built(work: "LoopWorkspace", size: int, goal: Goal, others: list[Moment]) -> "LoopWorkspace":
     """Return the model of the leading modes, swept and calibrated."""
     state, fields = work.state, len(work.dofs.fields)
@@ -175,6 +189,13 @@ def built(work: "LoopWorkspace", size: int, goal: Goal, others: list[Moment]) ->
         if any(not error <= _EXCESS * projection + errors.NOISE for error, projection in pairs):
             work = _reduced(work, True, others)
             found, measures = errors.known_errors(work, size)
+    for rank in range(3) if work.state.is_projected else ():
+        if found.max() <= _PROJECTED_EXCESS * errors.projection_errors(work).max() + errors.NOISE:
+            break
+        if (rival := _with_other_tests(work, rank)) is not None:
+            rival = _reduced(rival, True, others)
+            if (theirs := errors.known_errors(rival, size))[0].max() < found.max():
+                work, (found, measures) = rival, theirs
     stage = errors.fitted(work.state.stages[-1], found, measures, errors.surprise(state))
     work.state = replace(work.state, stages=(*work.state.stages[:-1], stage))
     work.state = replace(work.state, sweep=work.sweep(state.training_set, np.zeros(0)))

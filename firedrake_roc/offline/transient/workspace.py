@@ -35,6 +35,8 @@ class LoopWorkspace(Workspace):
     """A basis that is the POD of all runs so far. `Workspace` describes the methods."""
 
     default_counts = 32, 64, 128
+    # A POD leaves errors at the runs that it knows, and another run next to one would add nothing.
+    novelty_power = 0.5
 
     def __init__(self, compiled: CompiledScript) -> None:
         super().__init__(compiled)
@@ -91,7 +93,7 @@ class LoopWorkspace(Workspace):
             mine = np.arange(run, count, runs)
             traced, places = np.unique(steps[mine], return_inverse=True)
             trace = self._guided(runs - 1 - run, traced)
-            for k, place in zip(mine, places):
+            for k, place in zip(mine.tolist(), places):
                 uses = [m for m in self._moments(trace, place) if m.equation == number]
                 found[k] = uses[k // runs % len(uses)]
         return [found[k] for k in range(count)]
@@ -225,6 +227,7 @@ class LoopWorkspace(Workspace):
         script, layout, size = self.script, self.script.layout, self.state.size
         truth, engines = self.truth(), list(engines_by_size(self))
         worst, slots = WorstErrors(self, self.basis, np.zeros(0, int)), len(layout.slots)
+        watched = np.flatnonzero(script.watched).tolist()
         for mu in points:
             runs = [
                 engine.coefficients(mu[None])[0].reshape(script.steps + 1, slots, -1)
@@ -232,11 +235,8 @@ class LoopWorkspace(Workspace):
             ]
             with naming_failure(self, mu):
                 for step, number in truth.run(mu):
-                    for slot in (
-                        np.flatnonzero(script.watched)
-                        if number in (-1, len(script.lines) - 1)
-                        else ()
-                    ):
+                    is_whole = number in (-1, len(script.lines) - 1)
+                    for slot in watched if is_whole else ():
                         by_size = np.zeros((size, size))
                         for n, run in enumerate(runs):
                             by_size[n, : n + 1] = run[step, slot]
