@@ -13,7 +13,7 @@ from firedrake_roc import plotting, problems
 
 SMALL = {
     "steel_cantilever": (2, 8),
-    "rubber_cantilever": (2, 8),
+    "rubber_cantilever": (2, 10),
     "pulled_beam": (2, 10),
     "mixed_darcy": (8, 10),
     "boussinesq": (5, 10),

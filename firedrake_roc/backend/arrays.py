@@ -17,6 +17,8 @@ def owned(item: Any) -> np.ndarray:
 
 def writable(item: Any) -> np.ndarray:
     """Return a view of this rank's values, and mark the halo as out of date."""
+    if not item.dat._data.flags.writeable:  # as a RelabeledMesh's coordinates are, to their halo
+        item.dat._data.setflags(write=True)
     return item.dat.data
 
 

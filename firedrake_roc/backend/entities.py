@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from pyop2 import op2
 
-from firedrake_roc.backend.arrays import owned, with_halo, writable
+from firedrake_roc.backend.arrays import owned, with_halo
 from firedrake_roc.backend.elements import bounding_box, is_real
 
 # For each kind of integral, the map that gives its nodes.
@@ -130,7 +130,8 @@ class Location:
 
 def locate(mesh: Any, point: list[float]) -> Location | None:
     """Find a point in the mesh as it is now, or return None. It is collective."""
-    writable(mesh.coordinates)  # the search tree would miss a move through an earlier view
+    # The search tree would miss a move through an earlier view of the values.
+    mesh.coordinates.dat.increment_dat_version()
     vertex = fd.VertexOnlyMesh(mesh, [point], missing_points_behaviour="ignore")
     places = owned(vertex.reference_coordinates).reshape(-1, mesh.topological_dimension)
     found = [place for share in mesh.comm.allgather(places) for place in share]

@@ -9,6 +9,7 @@ from ufl.algorithms import expand_derivatives
 
 from firedrake_roc.backend.conditions import homogeneous
 from firedrake_roc.backend.elements import is_real
+from firedrake_roc.backend.forms import assembler
 from firedrake_roc.backend.solvers import (
     application_context,
     forget_jacobian,
@@ -67,6 +68,8 @@ class AdjointSolver:
         self._given, space = problem_of(problem.solver), problem.u.function_space()
         self._form = fd.adjoint(expand_derivatives(fd.derivative(problem.form, problem.u)))
         self._z, self._load = fd.Function(space), fd.Cofunction(space.dual())
+        self._applied = fd.Cofunction(space.dual())
+        self._product = assembler(fd.action(self._form, self._z), problem.compiler_parameters)
         self._bcs = [homogeneous(bc, space) for bc in self._given.bcs]
         self._solver: Any = None
         self._choices = [False, True] if has_linear_solver(problem.solver) else [False]
@@ -101,10 +104,7 @@ class AdjointSolver:
         run_solver(self._solver)
         z = dofs.read(self._z) * free
         dofs.write(z, self._z)
-        options = self._equation.problem.compiler_parameters
-        rest = load - dofs.read(
-            fd.assemble(fd.action(self._form, self._z), form_compiler_parameters=options)
-        )
+        rest = load - dofs.read(self._product(tensor=self._applied))
         if not dofs.norm(rest * free) <= _ENOUGH * dofs.norm(load):
             raise fd.ConvergenceError("Its residual stayed large.")
         return np.where(free, z, rest)

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 _EXCESS, _SPIKE, _FIRST_JUDGED = 5.5, 20.0, 3
 # On finite differences the worst is nearer to the mean, and projection costs much more.
 _NODAL_PATIENCE = 1.6
-# The rule may cost this share of the last projection error, which is that of a smaller basis.
+# The rule may cost this share of the last projection error, which is that of a smaller basis,
+# or less where each vector gains much.
 _RULE_SHARE = 1 / 10
 # A rougher rule saves few cells, and a finer one is below the truth solver's noise.
 _RULE_LIMITS = 1e-11, 1e-3
@@ -74,7 +75,9 @@ def reduced_anew(
         work.state = work.state.with_sampling(0, tests=tests)
     if projects:
         level = min(projection_errors[-2:])
-        tol = float(np.clip(_RULE_SHARE * level, *_RULE_LIMITS))
+        recent = projection_errors[-4:]
+        decay = (level / max(recent)) ** (1 / max(1, len(recent) - 1))
+        tol = float(np.clip(level * min(_RULE_SHARE, decay**2 / 3), *_RULE_LIMITS))
         # Collocation's solutions may be far off, so a second fit starts from the first one's.
         for _ in range(1 + changes):
             starts = np.where(
