@@ -8,9 +8,10 @@ from firedrake import COMM_WORLD, PETSc
 
 from firedrake_roc.problems import poisson_nernst_planck
 
-example = poisson_nernst_planck(PETSc.Options().getInt("K", 40))
+options = PETSc.Options()
+example = poisson_nernst_planck(options.getInt("K", 40), steps=options.getInt("steps", 60))
 reducer = example.reducer()
-model = reducer.train(max_size=example.size)
+model = reducer.train(max_size=options.getInt("size", example.size))
 
 points = [(sqrt_D, V) for sqrt_D in (0.1, 0.3) for V in (1.5, 3, 4.5)]
 start = perf_counter()

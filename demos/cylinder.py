@@ -64,7 +64,7 @@ def summary(drag, lift):
     """Return the largest drag and lift, and the Strouhal number, of the last third of a run."""
     drag, lift = (force[-max(len(lift) // 3, round(0.7 / dt)) :] for force in (drag, lift))
     (k,) = np.nonzero((lift[:-1] < 0) & (lift[1:] >= 0))
-    period = dt * np.diff(k + lift[k] / (lift[k] - lift[k + 1])).mean()
+    period = dt * np.diff(k + lift[k] / (lift[k] - lift[k + 1])).mean() if len(k) > 1 else np.nan
     return f"drag: {drag.max():.4f}  lift: {lift.max():.4f}  Strouhal: {0.1 / period:.4f}"
 
 

@@ -74,6 +74,40 @@ def test_calibration(python, tmp_path):
     assert (tmp_path / "calibration.png").exists()
 
 
+def test_thermal_block(python, tmp_path):
+    assert numbers(python(DEMOS / "thermal_block.py", "-cells", 8), "\nerror:")[0] < 1e-4
+    assert (tmp_path / "thermal_block.png").exists()
+
+
+def test_cantilever(python):
+    output = python(DEMOS / "cantilever.py", "-cells", 2)
+    assert "by projection" in output and max(numbers(output, "  error:")) < 1e-5
+
+
+def test_random_conductivity(python):
+    output = python(DEMOS / "random_conductivity.py", "-cells", 8, "-samples", 1000)
+    assert numbers(output, "sample:") == pytest.approx(numbers(output, "truth:"), rel=1e-3)
+
+
+def test_shape(python):
+    output = python(DEMOS / "shape.py", "-cells", 2)
+    (before,), (after,) = numbers(output, "before:"), numbers(output, "after:")
+    assert numbers(output, "truth:")[0] == pytest.approx(after, rel=1e-3) and after < before / 2
+    assert numbers(output, "area:")[0] == pytest.approx(4, rel=1e-4)
+
+
+def test_charging(python):
+    output = python(DEMOS / "charging.py", "-K", 4, "-steps", 12, "-size", 10)
+    assert numbers(output, "\nerror:")[0] < min(0.05, numbers(output, " estimate:")[-1])
+
+
+def test_cylinder(python):
+    sizes = "-sectors 12 -periods 2 -spin_up 1 -size 12".split()
+    output = python(DEMOS / "cylinder.py", *sizes)
+    drags = numbers(output, "drag:")
+    assert drags[1::2] == pytest.approx(drags[::2], rel=0.02) and len(drags) == 6
+
+
 def test_paper_studies(python, tmp_path):
     sizes = "--grids 12 24 48 --size 8 --random 2 --stride 7".split()
     python(DEMOS / "paper_studies.py", PAPER[1], *sizes)
@@ -99,7 +133,14 @@ def code_of(page):
 def test_tutorial(python):
     output = python("-W", "error::UserWarning:__main__", "-c", code_of("docs/tutorial.md"))
     assert numbers(output, "true error")[0] < 1e-5
+    assert numbers(output, "area")[0] == pytest.approx(1.5)
     assert numbers(output, "mean at the optimum")[0] == pytest.approx(0.3, abs=1e-6)
+
+
+def test_time_loop_tutorial(python):
+    output = python("-W", "error::UserWarning:__main__", "-c", code_of("docs/time-loops.md"))
+    errors = numbers(output, "true error")
+    assert len(errors) == 2 and max(errors) < 1e-3
 
 
 def test_readme_example_from_an_installed_wheel(python, tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import Runs, check_gradients, choices, random_points, values
-from scripts import unknown
+from scripts import cavity, unknown
 from suite import loops
 
 from firedrake_roc import (
@@ -126,7 +126,8 @@ def test_ranks_agree_and_share_files(shared_path):
 def test_charging_settles_to_poisson_boltzmann():
     example, steady, mu = problems.poisson_nernst_planck(8), problems.poisson_boltzmann(8), (0.3, 3)
     reducer = example.reducer()
-    reducer.train([mu], max_size=40, progress=False)
+    with pytest.warns(ROCWarning, match="every training parameter has been used"):
+        reducer.train([mu], max_size=40, progress=False)
     steady.reset(mu)
     steady.solver().solve()
     (expected,) = values(steady.problem.u)
@@ -223,3 +224,19 @@ def test_a_linear_solve_that_reads_its_own_unknown():
         t.assign(t + 0.1)
         solver.solve()
         assert errornorm(u, reducer.reconstruct(solution, step)) < 1e-7
+
+
+def test_a_pressure_with_a_nullspace():
+    script = cavity(3)
+    z, solver_options = script.u, script.options
+    old, (v, _) = Function(z.function_space()), TestFunctions(z.function_space())
+    script.F += inner(split(z)[0] - old.sub(0), v) / 0.2 * dx
+    solver = NonlinearVariationalSolver(script.problem(), **solver_options)
+    reducer = ROCReducer(TimeLoop([solver, (old, z)], steps=8), script.parameters)
+    model = reducer.train(16, tol=1e-2, method="projection", progress=False)
+    script.assign([44, 0.1])
+    for _ in range(8):
+        solver.solve()
+        old.assign(z)
+    reduced = reducer.reconstruct(model.solve([44, 0.1]), function=z.subfunctions[0])
+    assert errornorm(z.subfunctions[0], reduced) < 1e-2 * norm(reduced)

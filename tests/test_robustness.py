@@ -48,6 +48,18 @@ def test_the_end_of_a_branch_is_named():
     assert (model.solve(np.linspace(-1, 0.36, 50)).outputs["u"] < -0.57).all()
 
 
+def test_a_small_double_fold_is_followed_and_named():
+    V, u, v = unknown(UnitIntervalMesh(4))
+    (x,), f, w = SpatialCoordinate(V.mesh()), Constant(-0.05), u - 3
+    F = (u.dx(0) * v.dx(0) + (w**3 - 0.03 * w - 2 * f * x) * v) * dx
+    options = {"solver_parameters": {"snes_max_it": 6}}
+    script = Script(F, u.assign(2.6), [], {"f": Parameter(f, -1, 1)}, options)
+    reducer = script.reducer()
+    with pytest.warns(ROCWarning, match=r"branch of solutions turns back near f=0\.00"):
+        reducer.train([-0.05, 0.05], max_size=2, progress=False)
+    assert not reducer.failed_parameters
+
+
 def test_a_failed_parameter_is_tried_again():
     script, calls = bratu(3.4), []
 
@@ -104,6 +116,10 @@ def test_fixed_parameters():
     assert Truths(script, [[2.2, 0.7]]).errors(reducer).max() < 1e-5
     with pytest.warns(ROCWarning, match="outside the trained range"):
         reducer.solve([2.2, 0.8])
+    script.parameters["a"] = Parameter(script.parameters["a"].coefficient, 2.2, 2.2)
+    reducer = script.reducer()
+    assert reducer.train(progress=False).solve([2.2, 0.7]).error_estimate < 1e-6
+    assert Truths(script, [[2.2, 0.7]]).errors(reducer).max() < 1e-8
 
 
 @both

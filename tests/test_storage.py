@@ -11,6 +11,7 @@ import scripts
 from firedrake import *
 from helpers import choices, points, values
 from scripts import Script, diffusion, reaction, unknown
+from suite import loops
 
 from firedrake_roc import Parameter
 
@@ -78,6 +79,28 @@ def test_version_1_file_opens_whole():
     assert assemble(script.u**2 * dx) == pytest.approx(1.2837757816250532, rel=1e-8)
     assert solution.error_estimate == pytest.approx(0.01772093530121768, rel=1e-6)
     assert reducer.train(max_size=7, progress=False).size == 7
+
+
+def probed():
+    script = diffusion(4)
+    return script.reducer(outputs={"probe": script.u * dx})
+
+
+VERSION_2 = [
+    ("version-2.h5", probed, [2.2, 1.3], 7, 1.05744561, 0.000721083),
+    ("version-2-loop.h5", lambda: loops.heat(4, 8).reducer(), [1, 2, 0.5], 6, 1.433985226, 0.0443813),
+]
+
+
+@pytest.mark.parametrize("name, make, mu, size, value, estimate", VERSION_2)
+def test_version_2_files_open_whole(name, make, mu, size, value, estimate):
+    """These files and numbers were written by the release that made the format. Keep them."""
+    reducer = make()
+    solution = reducer.load(DATA / name).solve(mu)
+    assert np.ravel(solution.outputs["probe"])[-1] == pytest.approx(value, rel=1e-7)
+    assert solution.error_estimate == pytest.approx(estimate, rel=1e-4)
+    assert reducer.model.size == size and reducer.model.method == "projection"
+    assert reducer.train(max_size=size + 2, progress=False).size == size + 2
 
 
 KILLED = """

@@ -85,4 +85,4 @@ def poisson_nernst_planck(
     lengths = np.geomspace(_FIRST_STEP, _LAST_STEP, steps)
     loop = TimeLoop([(dt, lengths), (t, t + dt), solver, (old, new)], steps=steps)
     times = np.cumsum([0, *lengths])
-    return LoopExample(loop, steady.parameters, {"charge": charge * dx}, old, times, size=30)
+    return LoopExample(loop, steady.parameters, {"charge": charge * dx}, old, times, size=20)

@@ -16,6 +16,7 @@ from firedrake_roc.backend.solvers import (
     has_linear_solver,
     nullspaces,
     problem_of,
+    remove_nullspace,
     run_solver,
 )
 from firedrake_roc.sampling.equation import Equation
@@ -58,6 +59,10 @@ def _direct(space: Any) -> dict:
         "fieldsplit_0": assembled | {"ksp_type": "preonly", "pc_type": "python"},
         "fieldsplit_1": {"ksp_type": "gmres", "pc_type": "none"},
     }
+
+
+class NoAdjointError(RuntimeError):
+    """The transposed Jacobian could not be inverted."""
 
 
 class AdjointSolver:
@@ -111,7 +116,11 @@ class AdjointSolver:
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Return z. If the user's solver cannot find it, a direct one takes over."""
-        size = self._equation.dofs.norm(load)
+        dofs = self._equation.dofs
+        # Only loads that are orthogonal to the nullspace have a solution.
+        dofs.write(load, self._z)
+        remove_nullspace(self._equation.problem.solver, self._z)
+        size = dofs.norm(load := dofs.read(self._z))
         while size:
             try:
                 self._solver = self._solver or self._make(self._choices[-1])
@@ -119,7 +128,7 @@ class AdjointSolver:
             except Exception as error:  # a preconditioner may object to the new form in any way
                 self._solver = None
                 if len(self._choices) == 1:
-                    raise RuntimeError(
+                    raise NoAdjointError(
                         "Projection needs solves with the transposed Jacobian, and neither your "
                         f"linear solver nor a direct one managed them. {error} If the Jacobian is "
                         "singular, pass its nullspace. Or train with method='collocation'."

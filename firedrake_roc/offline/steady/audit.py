@@ -20,6 +20,7 @@ from firedrake_roc.offline.steady.choice import reduced_anew
 from firedrake_roc.offline.workspace import Audit, Workspace
 from firedrake_roc.ranges.geometry import between, first_largest, spread_out
 from firedrake_roc.ranges.neighbours import nearest
+from firedrake_roc.truth.adjoint import NoAdjointError
 from firedrake_roc.truth.continuation import Snapshot
 from firedrake_roc.truth.supplied import Supplied
 
@@ -124,7 +125,10 @@ def _takes_adjoint_tests(work: "SteadyWorkspace", truths: list[Snapshot]) -> boo
     if work.state.samplings[0].tests != Tests.GALERKIN or not work.equations[0].linear:
         return False
     levels = [step.projection_error for step in work.state.history]
-    rival = reduced_anew(work, True, levels, Tests.ADJOINT)
+    try:
+        rival = reduced_anew(work, True, levels, Tests.ADJOINT)
+    except NoAdjointError:
+        return False
     ours, theirs = (np.linalg.norm(_measured(each, truths)[0]) for each in (work, rival))
     if is_better := theirs < ours:
         work.adopt(rival)

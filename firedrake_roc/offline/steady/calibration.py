@@ -82,7 +82,8 @@ def field_estimates(state: State) -> np.ndarray:
         return np.maximum(stage.factor * state.sweep.indicator[:, None], stage.floor)
 
 
-def _with_stage(state: State, **changes: Any) -> State:
+def with_estimate(state: State, **changes: Any) -> State:
+    """Return the state with its last stage changed, and the training set's estimates too."""
     state = state.with_stage(**changes)
     return replace(state, sweep=replace(state.sweep, estimate=field_estimates(state).max(axis=1)))
 
@@ -92,7 +93,7 @@ def corrected(state: State, errors: np.ndarray, estimates: np.ndarray) -> State:
     stage, ratios = state.stages[-1], errors.clip(min=_ROUND_OFF) / estimates
     change = np.maximum(_ABOVE_MEAN * gmean(ratios), _ABOVE_ALL * ratios.max(axis=0))
     state = replace(state, unseen=change * state.unseen, bias=(change * state.bias).clip(min=1))
-    return _with_stage(state, factor=change * stage.factor, floor=change * stage.floor)
+    return with_estimate(state, factor=change * stage.factor, floor=change * stage.floor)
 
 
 def calibrated(state: State, ratio: float | None = None) -> State:
@@ -115,4 +116,4 @@ def calibrated(state: State, ratio: float | None = None) -> State:
     # Rough collocation converges only linearly, and must go further to be smooth in the parameters.
     smooth = _SMOOTH if state.is_projected else 1e-13 / max(level, 1e-4)
     tolerance = max(min(level / 30, smooth), _ROUND_OFF)
-    return _with_stage(state, factor=factor, floor=floor, tolerance=tolerance)
+    return with_estimate(state, factor=factor, floor=floor, tolerance=tolerance)

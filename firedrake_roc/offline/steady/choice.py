@@ -1,5 +1,6 @@
 """When a steady problem changes from collocation to projection, and what follows from it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from firedrake_roc.offline.steady.trials import replayed
 from firedrake_roc.online.engine import Moment
 from firedrake_roc.ranges.geometry import between
 from firedrake_roc.ranges.neighbours import nearest
+from firedrake_roc.truth.adjoint import NoAdjointError
 
 if TYPE_CHECKING:
     from firedrake_roc.offline.steady.workspace import SteadyWorkspace
@@ -102,9 +104,10 @@ def by_best_method(
     projects, levels = methods.must_project(work, goal), [level for _, level in errors]
     patience = _NODAL_PATIENCE if work.equations[0].is_finite_difference else 1
     if not projects and goal.method == "auto" and falls_short(errors, patience):
-        rival = reduced_anew(work, True, levels)
-        # Test functions from one parameter can fail at far ones, so see that they do better.
-        theirs = [trial.errors.max() for trial in rival.state.trials[-3:]]
-        if theirs and np.prod(theirs) < np.prod([error for error, _ in errors[-len(theirs) :]]):
-            return rival
+        with suppress(NoAdjointError):
+            rival = reduced_anew(work, True, levels)
+            # Test functions from one parameter can fail at far ones, so see that they do better.
+            theirs = [trial.errors.max() for trial in rival.state.trials[-3:]]
+            if theirs and np.prod(theirs) < np.prod([e for e, _ in errors[-len(theirs) :]]):
+                return rival
     return reduced_anew(work, projects, levels)

@@ -10,7 +10,7 @@ from firedrake_roc.offline.basis import field_products, project
 from firedrake_roc.offline.goal import AT_NOISE, IN_SPAN, Goal
 from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.state import Status
-from firedrake_roc.offline.steady.calibration import calibrated
+from firedrake_roc.offline.steady.calibration import calibrated, with_estimate
 from firedrake_roc.offline.steady.choice import by_best_method
 from firedrake_roc.offline.steady.trials import trial_at
 from firedrake_roc.offline.workspace import Enrichment
@@ -97,4 +97,6 @@ def enrich(work: "SteadyWorkspace", index: int, snapshot: Snapshot, goal: Goal) 
     work.state = state.with_stage(weights=(methods.row_weights(work, 0, work.snapshot_moments()),))
     errors = [(step.error, step.projection_error) for step in state.history]
     work = by_best_method(work, goal, [*errors, (error, projection_error)])
+    if not work.space.free.any():  # the one solution is known, as well as the solver found it
+        work.state = with_estimate(work.state, factor=0 * scales, floor=0 * scales + noise + 1e-13)
     return Enrichment(work, None, error, projection_error, tuple(rows))

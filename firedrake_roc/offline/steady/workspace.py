@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from firedrake_roc.offline import methods
 from firedrake_roc.offline.basis import VectorStore, largest_errors
-from firedrake_roc.offline.goal import REACHED_SIZE, Goal
+from firedrake_roc.offline.goal import REACHED_SIZE, REACHED_TOL, Goal
 from firedrake_roc.offline.points import PointChooser
 from firedrake_roc.offline.scaling import Scaling
 from firedrake_roc.offline.steady.audit import audit
@@ -96,6 +96,8 @@ class SteadyWorkspace(Workspace):
         return enrich(self, index, snapshot, goal), seconds
 
     def is_full(self, goal: Goal) -> str | None:
+        if self.state.size and not self.space.free.any():
+            return REACHED_TOL
         return REACHED_SIZE if self.state.size >= goal.max_size else None
 
     def revised(self, goal: Goal, exhausted: bool) -> Workspace:

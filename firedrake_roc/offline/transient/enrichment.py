@@ -1,5 +1,6 @@
 """Add one truth run to a loop's model, and build that anew on the POD of all runs."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ from firedrake_roc.offline.transient.recording import Recording
 from firedrake_roc.offline.workspace import Enrichment
 from firedrake_roc.online.data import Stage
 from firedrake_roc.online.engine import Moment
+from firedrake_roc.truth.adjoint import NoAdjointError
 
 if TYPE_CHECKING:
     from firedrake_roc.offline.transient.workspace import LoopWorkspace
@@ -165,6 +167,13 @@ def _with_other_tests(work: "LoopWorkspace", rank: int) -> "LoopWorkspace | None
     return work.having(state=state, tests=tuple(tests[:0] for tests in work.tests))
 
 
+def _falls_short(work: "LoopWorkspace", found: np.ndarray) -> bool:
+    """Return whether collocation is clearly worse than its basis, at known runs or at new ones."""
+    state, pairs = work.state, [(found.max(), errors.projection_errors(work).max())]
+    pairs += [(t.errors.max(), s.projection_error) for t, s in zip(state.trials, state.history[1:])]
+    return any(not error <= _EXCESS * projection + errors.NOISE for error, projection in pairs)
+
+
 def built(work: "LoopWorkspace", size: int, goal: Goal, others: list[Moment]) -> "LoopWorkspace":
     """Return the model of the leading modes, swept and calibrated."""
     state, fields = work.state, len(work.dofs.fields)
@@ -177,25 +186,20 @@ def built(work: "LoopWorkspace", size: int, goal: Goal, others: list[Moment]) ->
         state=replace(state, stages=tuple(stages)), tests=tuple(t[:0] for t in work.tests)
     )
     work.rescale()
-    projects = methods.must_project(work, goal)
-    work = _reduced(work, projects, others)
+    work = _reduced(work, methods.must_project(work, goal), others)
     found, measures = errors.known_errors(work, size)
-    if goal.method == "auto" and not projects:
-        # One run cannot show how collocation fares at other parameters, but the next does.
-        pairs = [(found.max(), errors.projection_errors(work).max())]
-        pairs += [
-            (t.errors.max(), s.projection_error) for t, s in zip(state.trials, state.history[1:])
-        ]
-        if any(not error <= _EXCESS * projection + errors.NOISE for error, projection in pairs):
+    if goal.method == "auto" and not work.state.is_projected and _falls_short(work, found):
+        with suppress(NoAdjointError):
             work = _reduced(work, True, others)
             found, measures = errors.known_errors(work, size)
     for rank in range(3) if work.state.is_projected else ():
         if found.max() <= _PROJECTED_EXCESS * errors.projection_errors(work).max() + errors.NOISE:
             break
-        if (rival := _with_other_tests(work, rank)) is not None:
-            rival = _reduced(rival, True, others)
-            if (theirs := errors.known_errors(rival, size))[0].max() < found.max():
-                work, (found, measures) = rival, theirs
+        with suppress(NoAdjointError):
+            if (rival := _with_other_tests(work, rank)) is not None:
+                rival = _reduced(rival, True, others)
+                if (theirs := errors.known_errors(rival, size))[0].max() < found.max():
+                    work, (found, measures) = rival, theirs
     stage = errors.fitted(work.state.stages[-1], found, measures, errors.surprise(state))
     work.state = replace(work.state, stages=(*work.state.stages[:-1], stage))
     work.state = replace(work.state, sweep=work.sweep(state.training_set, np.zeros(0)))
