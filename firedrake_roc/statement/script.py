@@ -177,10 +177,6 @@ class Script:
         """Return whether a terminal is a parameter or a clock."""
         return among(item, self.parameters + self.clocks)
 
-    def is_constant(self, item: Any) -> bool:
-        """Return whether a terminal is the same everywhere in space, and is not solved for."""
-        return is_uniform(item) and not self.layout.holds(item)
-
     def _check(self, solvers: list) -> None:
         for name, coefficient in zip(self.space.names, self.parameters):
             if among(coefficient, self.clocks) or self.layout.holds(coefficient):
