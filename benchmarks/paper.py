@@ -90,10 +90,9 @@ def meshes(problem, grids, truth_samples, error_samples):
     results, models = {}, {}
     for K in grids:
         example = getattr(problems, problem)(K)
-        count = truth_samples if K <= 400 else max(3, truth_samples // 6)
         train(example, max_size=1)  # compiles the kernels
         # Half before training and half after, so that a drift in the machine's speed cancels.
-        timed = sample(example.timing_set, count)
+        timed = sample(example.timing_set, truth_samples)
         cold = cold_solves(example, timed[::2])
         start, reducer = perf_counter(), train(example)
         offline, points = perf_counter() - start, example.test_set

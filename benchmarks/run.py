@@ -1,4 +1,4 @@
-"""Measure the speed, memory and accuracy that docs/performance.md reports. About two hours."""
+"""Measure the speed, memory and accuracy that docs/performance.md reports. About 45 minutes."""
 
 import argparse
 import json
@@ -63,8 +63,7 @@ def peers():
 def meshes():
     samples = options.truth_samples
     results = {
-        p: measure("paper.meshes", p, [100, 200, 400, 800], samples, [10**6, 6])
-        for p in options.problems
+        p: measure("paper.meshes", p, [100, 400], samples, [100, 4]) for p in options.problems
     }
     table(
         "Mesh size", "problem", "K", "online µs", "error", "truth s", "truth / online",
@@ -89,12 +88,12 @@ def meshes():
 
 def costs():
     table(
-        "Memory and ranks at K=800", "problem", "truth MB", "training MB", "extra vectors / N",
+        "Memory and ranks at K=400", "problem", "truth MB", "training MB", "extra vectors / N",
         "truth speed-up on 2 ranks", "training speed-up",
     )  # fmt: skip
     for problem in options.problems:
         (truth, truth_2), (training, training_2) = (
-            [measure("paper.cost", problem, 800, what, ranks=ranks) for ranks in (1, 2)]
+            [measure("paper.cost", problem, 400, what, ranks=ranks) for ranks in (1, 2)]
             for what in ("truth", "training")
         )
         extra = (training["memory"] - truth["memory"]) / truth["vector"] / truth["size"]
@@ -175,7 +174,7 @@ def loop_speed():
         "Time loops at tol=1e-3", "loop", "unknowns", "N", "error", "loop s", "online ms",
         "loop / online", "break-even",
     )  # fmt: skip
-    for name, grids, steps in [("heat", [56, 224], 40), ("burgers", [20, 80], 30)]:
+    for name, grids, steps in [("heat", [56, 224], 30), ("burgers", [20, 80], 12)]:
         for r in measure("scaling.loop_speed", name, grids, steps):
             row(
                 name, r["unknowns"], r["size"], f"{r['error']:.0e}", f"{r['truth']:.1f}",
@@ -218,7 +217,7 @@ PARTS = {
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
-parser.add_argument("--truth-samples", type=int, default=24, help="cold solves timed on each grid")
+parser.add_argument("--truth-samples", type=int, default=8, help="cold solves timed on each grid")
 options = parser.parse_args()
 for part in options.parts:
     PARTS[part]()

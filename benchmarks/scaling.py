@@ -1,6 +1,7 @@
 """How the costs of projection, shapes and time loops grow with the mesh and the steps."""
 
 from functools import partial
+from time import perf_counter
 
 import numpy as np
 from helpers import Runs, random_points
@@ -45,12 +46,14 @@ def loop_speed(name, grids, steps):
         reducer, points = loop.reducer(), random_points(loop.parameters, 20)
         training = seconds(partial(reducer.train, tol=1e-3, progress=False))
         actions[n] = partial(reducer.model.solve, points)
+        start = perf_counter()
+        run = Runs(loop, points[:1])
         results[n] = {
             "unknowns": loop.solution.function_space().dim(),
             "size": reducer.model.size,
             "training": training,
-            "truth": seconds(lambda loop=loop, mu=points[0]: list(loop.run(mu))),
-            "error": Runs(loop, points[:2]).errors(reducer).max(),
+            "truth": perf_counter() - start,
+            "error": run.errors(reducer).max(),
         }
     times = side_by_side(actions, 5)
     return [results[n] | {"online": times[n] / len(points)} for n in grids]

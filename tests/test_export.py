@@ -48,6 +48,17 @@ print(json.dumps([list(roc_model.PARAMETERS), roc_model.OUTPUTS, np.column_stack
     assert results == pytest.approx(numbers(model().solve(MU, gradients=True)), rel=1e-9)
 
 
+def test_python_module_builds_anew_when_it_must(python, tmp_path):
+    model().truncate(2).export(tmp_path)
+    code = "import roc_model; print(roc_model.solve([1, 1]).coefficients[0])"
+    expected = float(python("-c", code, CFLAGS="-O0"))
+    (library,) = tmp_path.glob("*.so")
+    library.write_bytes(library.read_bytes()[:5000])
+    assert float(python("-c", code, CFLAGS="-O0")) == expected
+    assert float(python("-c", code, CFLAGS="-O1")) == pytest.approx(expected)
+    assert len(list(tmp_path.glob("*.so"))) == 2
+
+
 def test_c_program_with_two_models(tmp_path):
     model().export(tmp_path)
     model().truncate(3).export(tmp_path, name="small")

@@ -19,6 +19,7 @@ from firedrake_roc import (
     TimeLoop,
     problems,
 )
+from firedrake_roc.offline import training
 
 TINY = {make.__name__: partial(make, 2, 8) for make in loops.LOOPS}
 TINY |= {
@@ -240,3 +241,16 @@ def test_a_pressure_with_a_nullspace():
         old.assign(z)
     reduced = reducer.reconstruct(model.solve([44, 0.1]), function=z.subfunctions[0])
     assert errornorm(z.subfunctions[0], reduced) < 1e-2 * norm(reduced)
+
+
+def test_a_long_run_shows_its_progress_and_its_drift(capsys, monkeypatch):
+    monkeypatch.setattr(training, "_QUIET_SECONDS", 0)
+    worst = []
+    for steps in (20, 200):
+        loop = loops.wave(8, steps)
+        loop.parameters["dt"] = Parameter(loop.parameters["dt"].coefficient, 0.04, 0.05)
+        runs, reducer = Runs(loop, random_points(loop.parameters, 3)), loop.reducer()
+        model, errors = reducer.train(12, max_size=12), runs.errors(reducer)
+        assert (model.solve(runs.points).error_estimate >= errors).all()
+        worst.append(errors.max())
+    assert worst[1] > 2 * worst[0] and "step 150 of 200" in capsys.readouterr().out

@@ -88,13 +88,20 @@ def probed():
 
 VERSION_2 = [
     ("version-2.h5", probed, [2.2, 1.3], 7, 1.05744561, 0.000721083),
-    ("version-2-loop.h5", lambda: loops.heat(4, 8).reducer(), [1, 2, 0.5], 6, 1.433985226, 0.0443813),
+    (
+        "version-2-loop.h5",
+        lambda: loops.heat(4, 8).reducer(),
+        [1, 2, 0.5],
+        6,
+        1.433985226,
+        0.0443813,
+    ),
 ]
 
 
 @pytest.mark.parametrize("name, make, mu, size, value, estimate", VERSION_2)
 def test_version_2_files_open_whole(name, make, mu, size, value, estimate):
-    """These files and numbers were written by the release that made the format. Keep them."""
+    """These files and numbers were written with the format. Never make them anew."""
     reducer = make()
     solution = reducer.load(DATA / name).solve(mu)
     assert np.ravel(solution.outputs["probe"])[-1] == pytest.approx(value, rel=1e-7)

@@ -58,10 +58,11 @@ def has_linear_solver(solver: Any) -> bool:
 
 
 def _make_reusable(solver: Any) -> None:
-    """Mend two kinds of solver that Firedrake can use only once."""
+    """Mend the kinds of solver that Firedrake can use only once."""
     snes = solver.snes
     kinds = {snes.getType(), snes.hasNPC() and snes.getNPC().getType()}
-    if "qn" in kinds:  # its old history would move the Dirichlet values
+    # An old history would move the Dirichlet values, and Hiptmair's levels cannot be updated.
+    if "qn" in kinds or any(str(v).endswith(".HiptmairPC") for v in solver.parameters.values()):
         snes.reset()
     if "fas" in kinds:  # its levels point to callbacks that the next solve would free
         kept = vars(solver).setdefault("_kept_callbacks", [])

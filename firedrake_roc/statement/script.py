@@ -17,7 +17,7 @@ from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.parameters import Parameter
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.statement.derived import Derived
-from firedrake_roc.statement.expressions import among, is_uniform, label, once_each, without_views
+from firedrake_roc.statement.expressions import among, label, once_each, without_views
 from firedrake_roc.statement.flow import watched_slots
 from firedrake_roc.statement.initial import initial_problems
 from firedrake_roc.statement.layout import Layout, Slot, lay_out
