@@ -92,6 +92,8 @@ def corrected(state: State, errors: np.ndarray, estimates: np.ndarray) -> State:
     """Return the state with its estimate scaled to fit (count, fields) true errors."""
     stage, ratios = state.stages[-1], errors.clip(min=_ROUND_OFF) / estimates
     change = np.maximum(_ABOVE_MEAN * gmean(ratios), _ABOVE_ALL * ratios.max(axis=0))
+    if not state.is_projected:  # then the residual is as good a guide as a few errors are
+        change = np.maximum(change, np.sqrt(change))
     state = replace(state, unseen=change * state.unseen, bias=(change * state.bias).clip(min=1))
     return with_estimate(state, factor=change * stage.factor, floor=change * stage.floor)
 
