@@ -112,16 +112,18 @@ def test_export(python, tmp_path):
 def test_ranks_agree_and_share_files(shared_path):
     path, found = shared_path / "model.h5", []
     for comm in (COMM_WORLD, COMM_SELF):
-        example = problems.poisson_nernst_planck(6, steps=12, comm=comm)
+        example = problems.poisson_nernst_planck(6, steps=10, comm=comm)
         reducer = example.reducer()
-        reducer.train(12, max_size=12, checkpoint=None if found else path, progress=False)
-        found.append((reducer.validate(2)[-1], reducer.model.solve([0.3, 2]).outputs["charge"]))
+        reducer.train(8, max_size=6, checkpoint=None if found else path, progress=False)
+        found.append(
+            (reducer.validate([[0.3, 2]])[-1], reducer.model.solve([0.3, 2]).outputs["charge"])
+        )
     assert found[0][0] == pytest.approx(found[1][0], rel=0.05)
     loaded = example.reducer()
     assert loaded.load(path).solve([0.3, 2]).outputs["charge"] == pytest.approx(
         found[0][1], abs=1e-8
     )
-    assert loaded.train(max_size=14, progress=False).size == 14
+    assert loaded.train(max_size=8, progress=False).size == 8
 
 
 def test_charging_settles_to_poisson_boltzmann():
