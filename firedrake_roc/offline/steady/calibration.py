@@ -20,6 +20,7 @@ _MARGIN = 4.4
 # Errors scatter by up to five times about their usual ratio to the estimate. It is put this far
 # above a few true ones in the mean, and this far above each.
 _ABOVE_MEAN, _ABOVE_ALL = 5.2, 1.8
+_ROUGH = 0.1  # an error this large no longer grows with the residual
 _SMOOTH = 1e-8  # a solve this exact has differences that agree with its gradients
 _ROUND_OFF = 1e-13  # what a sum of a hundred basis vectors can be off by
 
@@ -92,7 +93,8 @@ def corrected(state: State, errors: np.ndarray, estimates: np.ndarray) -> State:
     """Return the state with its estimate scaled to fit (count, fields) true errors."""
     stage, ratios = state.stages[-1], errors.clip(min=_ROUND_OFF) / estimates
     change = np.maximum(_ABOVE_MEAN * gmean(ratios), _ABOVE_ALL * ratios.max(axis=0))
-    if not state.is_projected:  # then the residual is as good a guide as a few errors are
+    # Collocation's residual is as good a guide as a few errors are, unless the model is rough.
+    if not state.is_projected and errors.max() < _ROUGH:
         change = np.maximum(change, np.sqrt(change))
     state = replace(state, unseen=change * state.unseen, bias=(change * state.bias).clip(min=1))
     return with_estimate(state, factor=change * stage.factor, floor=change * stage.floor)
