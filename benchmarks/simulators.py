@@ -43,7 +43,9 @@ def stepping():
         model.export(folder, name="plant")
         Path(folder, "main.c").write_text(_STEPPER)
         flags = "-O3 -march=native -fno-math-errno -fno-trapping-math -fPIC -shared".split()
-        subprocess.run(["cc", *flags, "main.c", "plant.c", "-o", "main.so"], cwd=folder, check=True)
+        subprocess.run(
+            ["cc", *flags, "main.c", "plant.c", "-o", "main.so", "-lm"], cwd=folder, check=True
+        )
         library = ctypes.CDLL(f"{folder}/main.so")
     point, rows = np.array([*mu.values()]), np.column_stack([u[:count] for u in inputs.values()])
     each = [{name: [value] for name, value in zip(inputs, row)} for row in rows.tolist()]
