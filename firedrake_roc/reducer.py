@@ -33,9 +33,10 @@ from firedrake_roc.reduction.reconstruction import Reconstruction
 from firedrake_roc.reduction.state import Step
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
+from firedrake_roc.statement.checks import read_script
 from firedrake_roc.statement.function.simulation import Simulation, is_function
+from firedrake_roc.statement.given import Given, held_inputs
 from firedrake_roc.statement.lines import mesh_of
-from firedrake_roc.statement.script import Given, Script, held_inputs
 from firedrake_roc.statement.shape import Shape
 from firedrake_roc.taping.block import leave_on_tape
 from firedrake_roc.time_loop import TimeLoop
@@ -63,8 +64,7 @@ _ONE_VALUE = (
 
 def _summary(space: ParameterSpace, inputs: Any, steps: Any, start: Any) -> str:
     """Return a text that differs between ranks if the arguments of their runs do."""
-    shapes = dict(zip(space.inputs.names, space.inputs.shapes))
-    arrays = signals_by_name(inputs, shapes, space.parameters.names)
+    arrays = signals_by_name(inputs, space.inputs.named_shapes, space.parameters.names)
     arrays += [start._carry()] if isinstance(start, ReducedSolution) else []
     return repr([steps, *(zlib.crc32(array.tobytes()) for array in arrays)])
 
@@ -139,7 +139,7 @@ class ROCReducer:
             tuple(lines), loop, parameters, outputs, shape, simulation, inputs, held
         )
         # This checks it now. Training reads it again, as the script may have changed by then.
-        self._comm = Script(self._given).comm
+        self._comm = read_script(self._given).comm
         self._trainer: Trainer | None = None
         self._stop_reason: str | None = None
 
@@ -190,7 +190,7 @@ class ROCReducer:
         given, held = self._given, tuple(saved.description.get("inputs", ()) if saved else ())
         if len(held) == len(given.held_inputs):  # the Constants hold the last run's by now
             given = replace(given, held_inputs=held)
-        return Trainer(Script(given, True, saved.earlier_slots if saved else 0))
+        return Trainer(read_script(given, True, saved.earlier_slots if saved else 0))
 
     @explained()
     @fd.PETSc.Log.EventDecorator("ROCTrain")
@@ -253,18 +253,10 @@ class ROCReducer:
             If `tol` is missed, truth solves fail, or the error is far above the projection error.
         """
         tol = 0 if tol is None and snapshots is not None else tol
-        options = partial(
-            Goal.checked,
-            self._given.outputs or (),
-            max_size,
-            tol,
-            indicator,
-            method,
-            seed,
-            max_bases,
-        )
-        same_everywhere(self._comm, "the options of train", lambda: repr(options()))
-        goal = options()
+        options = max_size, tol, indicator, method, seed, max_bases
+        read_goal = partial(Goal.checked, self._given.outputs or (), *options)
+        same_everywhere(self._comm, "the options of train", lambda: repr(read_goal()))
+        goal = read_goal()
         if checkpoint is not None and check_destination(self._comm, checkpoint):
             if not self.history:
                 self.load(checkpoint)

@@ -19,10 +19,11 @@ class TimeLoop:
     Parameters
     ----------
     body
-        One entry for each line of the loop: a variational solver or problem, an Irksome
-        ``TimeStepper``, or a pair for ``target.assign(value)``. A Function's value is a linear
-        combination of Functions. A Constant's is an expression of Constants, or an array with a
-        value for each pass.
+        One entry for each line of the loop: a variational solver or problem, a ``Projector``, an
+        Irksome ``TimeStepper``, ``(linear_solver, x, b)``, ``(bc, function)``, or a pair of a
+        target and its new value. A Function's is a linear combination of Functions, or
+        ``interpolate(expression, V)``. A Cofunction's is a 1-form. A Constant's is an expression
+        of Constants, or an array with a value for each pass.
     steps
         The number of passes.
     initial

@@ -166,7 +166,7 @@ def _check_shapes(work: Workspace, state: State, size: int) -> None:
     ]
     slots, moving = len(work.script.watched), len(work.script.present_values())
     for basis in state.bases:
-        n = state.bases[0].frames.shape[1]
+        n = state.model_size
         place = slots * size + 1 if work.script.steps else work.space.dimension
         expected += [(basis.frames, (len(work.script.layout.groups), n, size))]
         expected += [(basis.centre, (place,)), (basis.magnitudes, (num_fields,))]

@@ -20,7 +20,7 @@ from firedrake_roc.backend.elements import (
 )
 from firedrake_roc.backend.forms import assembler, saved_signature
 from firedrake_roc.backend.parallel import reduced
-from firedrake_roc.offline.transient.moments import every_solve, first_steps, known_solves
+from firedrake_roc.offline.transient.moments import every_solve, known_solves
 from firedrake_roc.online.engine import Moment
 from firedrake_roc.reduction.basis import field_products
 from firedrake_roc.reduction.test_spaces import trial_functions
@@ -225,7 +225,7 @@ def _one_test(work: Workspace, number: int) -> np.ndarray:
 def _few_solves(work: Workspace) -> list[Moment]:
     state, steps = work.state, work.script.steps
     if work.script.loop:
-        chosen = np.unique([*first_steps(work), min(1, steps), (steps + 1) // 2, steps])
+        chosen = np.unique([*work.schedule.first_steps, min(1, steps), (steps + 1) // 2, steps])
         traced = known_solves(work, 0, chosen)
         return [moment for step in traced for moment in step]
     runs = sorted({*np.linspace(0, state.size - 1, 4).astype(int)})

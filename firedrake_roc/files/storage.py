@@ -236,10 +236,9 @@ def load(kind: Kind, work: Workspace, contents: Contents) -> Workspace:
     )
     if count := len(state.held_points):
         work = work.having(held_out=_read_vectors(path, "held_out", work.dofs, count))
-    size = state.bases[0].frames.shape[1] if state.bases else state.size
     tests = [
         tuple(
-            _read_vectors(path, f"tests/{prefix}{k}", e.dofs, size * len(e.unknown))
+            _read_vectors(path, f"tests/{prefix}{k}", e.dofs, state.model_size * len(e.unknown))
             if sampling.test_space.is_adjoint
             else work.test_functions[k]
             for k, (e, sampling) in enumerate(zip(work.equations, samplings))

@@ -28,7 +28,7 @@ def _sensitivities(work: Workspace, moments: list[Moment]) -> np.ndarray:
     """Return each output's change at each moment, over a relative change of the fields."""
     assert work.functionals
     size, ones = work.state.size, np.ones(len(work.script.outputs))
-    outputs = ReducedEquation((), False, False, work.functionals)  # with no unknown
+    outputs = ReducedEquation((), sampled=work.functionals)  # with no unknown
     moved = [replace(m, state=m.state[:, :size] + d) for d in (0, *_nudges(work)) for m in moments]
     values = engines.inspect(work, outputs, moved, ones).residual.reshape(
         1 + _NUDGES, -1, len(ones)

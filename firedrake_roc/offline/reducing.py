@@ -14,6 +14,7 @@ from firedrake_roc.reduction.workspace import Workspace
 
 # Rows from residuals: for each unknown under collocation, and in all to watch a projection.
 _ROWS_AN_UNKNOWN, _WATCHING_ROWS = 3, 24
+_WEIGHING_MOMENTS = 12  # at which rows are weighed; a weight need only be right to a factor of two
 # Per step, and next to the basis's own error: how far the rule may be off.
 _RULE_SHARE = 1 / 100
 
@@ -57,7 +58,7 @@ def reduced_anew(
     for number, space in enumerate((TestSpace.NODAL,) * first + spaces):
         work = methods.with_space(work, number, space)
         work = _with_rows(work, number, bool(space), samplers.rows)
-        known = [] if number < first else samplers.known(work, number, 12)
+        known = [] if number < first else samplers.known(work, number, _WEIGHING_MOMENTS)
         weights.append(methods.row_weights(work, number, known))
         if space:
             each_step = min(_RULE_SHARE, 1 / max(1, work.script.steps))

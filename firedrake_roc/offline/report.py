@@ -76,7 +76,7 @@ def _missed(work: Workspace, greedy: Greedy) -> str:
     remedy, error = _REMEDIES.get(reason, ""), max(greedy.audited, largest_estimate(state))
     if reason == REACHED_TOL:
         return ""
-    size = state.bases[0].frames.shape[1] if state.bases else state.size
+    size = state.model_size
     if goal.tol or goal.output_tols:
         if state.size >= goal.max_size and not state.bases and _falls_slowly(work, greedy.tol):
             remedy = _SEVERAL
@@ -89,12 +89,10 @@ def _missed(work: Workspace, greedy: Greedy) -> str:
             f"at N={size} because {reason}. The estimated error is "
             f"{' and '.join(errors) or format(error, '.1e')}. {remedy}"
         )
-    is_early = (
-        reason not in (REACHED_SIZE, REACHED_BASES)
-        and greedy.allowed is None
-        and work.space.free.any()
-    )
-    return f"Training stopped early, at N={size}, because {reason}. {remedy}" * bool(is_early)
+    is_full = reason in (REACHED_SIZE, REACHED_BASES)
+    if is_full or greedy.allowed is not None or not work.space.free.any():
+        return ""
+    return f"Training stopped early, at N={size}, because {reason}. {remedy}"
 
 
 def concerns(work: Workspace, greedy: Greedy, folds: list[np.ndarray]) -> list[str]:

@@ -144,3 +144,8 @@ class Kernels:
         arrays = [np.ascontiguousarray(a, dtype=float) for a in (out, state, fixed, symbols)]
         _KERNEL.from_address(slot)(len(out), *(a.ctypes.data for a in arrays))
         return out
+
+    def uniform(self, term: int, outputs: int, symbols: np.ndarray) -> np.ndarray:
+        """Evaluate a term of Constants alone. Term 0 gives the weights theta."""
+        nothing = np.empty((1, 0))
+        return self.values(term, outputs, nothing, nothing, symbols)[0]

@@ -131,9 +131,9 @@ class ReducedEquation:
     """What one solve of the script becomes. With a projection, its sampled rows only watch."""
 
     unknown: tuple[int, ...]  # slots
-    linear: bool  # its Jacobian depends on no unknown
-    constant: bool  # nor on anything else that changes during a run
-    sampled: System
+    linear: bool = False  # its Jacobian depends on no unknown
+    constant: bool = False  # nor on anything else that changes during a run
+    sampled: System = System(0)
     projection: Projection | None = None
 
 

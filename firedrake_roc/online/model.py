@@ -226,7 +226,7 @@ class ReducedModel:
             frames = bases.frames[int(solution._states.flat[-1]), bases.groups]
             last = np.einsum("snr,sr->sn", frames, last)
         inputs, call = self._data.space.inputs, partial(self._engine.sweep_back, last)
-        shapes, run = dict(zip(inputs.names, inputs.shapes)), (layout.frames, layout.steps)
+        shapes, run = inputs.named_shapes, (layout.frames, layout.steps)
         gradient, status = swept_back(
             call, solution, weights, names, shapes, (*run, *solution._origin)
         )

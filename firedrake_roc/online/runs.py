@@ -57,7 +57,7 @@ class Runs:
     def __init__(self, data: ModelData, engine: Engine) -> None:
         self._data, self._engine, self._threads = data, engine, threading.local()
         inputs = data.space.inputs
-        self._shapes = dict(zip(inputs.names, inputs.shapes))
+        self._shapes = inputs.named_shapes
         self._is_plain = not any(inputs.shapes)
         self._short = lru_cache(32)(self._for_short_runs)
 

@@ -36,7 +36,7 @@ def parse(space: ParameterSpace, mu: Any) -> np.ndarray:
         if empty.size:
             raise ValueError(f"There are no parameters, so mu must be empty, not {mu!r:.80}.")
         return np.zeros(empty.shape if empty.ndim == 2 else 0)
-    points = by_name(mu, dict(zip(space.names, space.shapes)), _warn)
+    points = by_name(mu, space.named_shapes, _warn)
     if points is not None:
         pass
     elif not isinstance(mu, (list, tuple)):
@@ -91,9 +91,7 @@ def read_signals(space: ParameterSpace, given: Any, steps: int) -> np.ndarray:
     if not inputs.names:
         raise ValueError("train was given inputs, but the reducer has none. Declare them there.")
     for each in given if isinstance(given, (list, tuple)) else [given]:
-        found = signals_by_name(
-            each, dict(zip(inputs.names, inputs.shapes)), space.parameters.names
-        )
+        found = signals_by_name(each, inputs.named_shapes, space.parameters.names)
         if any(signal.ndim != 2 or not len(signal) for signal in found):
             raise ValueError("Each of train's inputs must have a value for each of some passes.")
         signal = np.hstack(found)

@@ -88,6 +88,11 @@ class ParameterSpace:
         """The number p of scalar parameters."""
         return len(self.low)
 
+    @property
+    def named_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter, by name."""
+        return dict(zip(self.names, self.shapes))
+
     @cached_property
     def labels(self) -> tuple[str, ...]:
         """A name for each scalar parameter, such as ``centre[1]``."""

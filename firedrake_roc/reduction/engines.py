@@ -111,7 +111,7 @@ def inspect(
 
 def replayed(work: Workspace, run: int, steps: np.ndarray, size: int) -> list[Trace]:
     """Return the trace of a known run of a loop, in the first `size` of its coordinates."""
-    bare = tuple(ReducedEquation(e.unknown, False, False, System(0)) for e in work.equations)
+    bare = tuple(ReducedEquation(e.unknown) for e in work.equations)
     data, weights = plain_data(work.having(functionals=None)), (np.zeros(0),) * len(bare)
     last = replace(data.truncations[-1], weights=weights, amplitude=np.ones(size))
     data = replace(data, equations=bare, truncations=(last,) * size, guard=System(0))

@@ -85,9 +85,7 @@ class _Fit:
         self.amplitude, self.units = top.amplitude, top.units[list(self.equation.unknown), None]
 
     def inspect(self, system: System, moments: list[Moment]) -> Inspection:
-        reduced = ReducedEquation(
-            self.equation.unknown, False, False, System(0), Projection(system, 0)
-        )
+        reduced = ReducedEquation(self.equation.unknown, projection=Projection(system, 0))
         return engines.inspect(self.work, reduced, moments)
 
     def mixers(self, rule: Rule, moments: list[Moment]) -> np.ndarray:

@@ -26,7 +26,7 @@ def without_equations(work: Workspace) -> Workspace:
     truncations = (replace(each, weights=none) for each in state.truncations)
     return work.having(
         state=replace(state, samplings=tuple(samplings), truncations=tuple(truncations)),
-        reduced=tuple(ReducedEquation(e.unknown, False, False, System(0)) for e in work.equations),
+        reduced=tuple(ReducedEquation(e.unknown) for e in work.equations),
         test_functions=tuple(tests[:0] for tests in work.test_functions),
         guard=System(0),
     )

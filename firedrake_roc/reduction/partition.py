@@ -19,10 +19,10 @@ from firedrake_roc.reduction.workspace import Workspace
 # A basis also holds the states that are so many steps from its own, or this much farther from its
 # centre than from theirs. A run that is between the known ones changes basis early or late.
 _OVERLAP_STEPS, _OVERLAP = 2, 1.15
-# States below this share of the largest have no direction to speak of, and are grouped as zero is.
-_SMALL = 0.1
 # What those count next to its own, where they cannot all be fitted.
 _OUTSIDE = 0.2
+# States below this share of the largest have no direction to speak of, and are grouped as zero is.
+_SMALL = 0.1
 
 
 def _states(work: Workspace) -> np.ndarray:
@@ -44,11 +44,9 @@ def _places(work: Workspace) -> np.ndarray:
     A basis serves all multiples of a state alike.
     """
     training = work.state.training
-    return (
-        _directions(_states(work))
-        if work.script.steps
-        else training.unit[list(training.chosen), None]
-    )
+    if work.script.steps:
+        return _directions(_states(work))
+    return training.unit[list(training.chosen), None]
 
 
 def scores(work: Workspace, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,17 +61,13 @@ def scores(work: Workspace, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return -slopes, -centres[:, -1] * _states(work)[0, 0, -1]
 
 
-def _first_steps(work: Workspace) -> int:
-    """Return how many steps a run makes in the basis that it begins in."""
-    return max(1, len(work.script.bounds) - 2)
-
-
 def first_bases(work: Workspace, centres: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the basis in which a solve begins at each of some training points."""
     unit, p = work.space.to_unit(points), work.space.parameters.dimension
     if work.script.steps:
         runs = work.state.training.unit[list(work.state.training.chosen)]
-        unit = _places(work)[cdist(unit[:, :p], runs[:, :p]).argmin(axis=1), _first_steps(work) - 1]
+        nearest_runs = cdist(unit[:, :p], runs[:, :p]).argmin(axis=1)
+        unit = _places(work)[nearest_runs, work.schedule.first_steps[-1]]
     return cdist(unit, centres).round(12).argmin(axis=1)
 
 
@@ -118,9 +112,8 @@ class Partitioner:
                 near = np.argsort(distances[k, :, 0].round(12), kind="stable")[:count]
                 found.append((own, own | np.isin(range(runs), near)[:, None]))
             return found
-        first = _first_steps(self.work)
-        # A pass is made in the basis of the state that it finds.
-        labels = labels[:, np.maximum(np.arange(steps) - 1, first - 1)]
+        # A pass is made in the basis of the state that it finds, and the first passes share one.
+        labels = labels[:, np.maximum(np.arange(steps) - 1, self.work.schedule.first_steps[-1])]
         for k in range(len(centres)):
             near = (labels == k) | (distances[k] <= _OVERLAP * distances.min(axis=0))
             found.append((labels == k, binary_dilation(near, np.ones((1, 2 * _OVERLAP_STEPS + 1)))))

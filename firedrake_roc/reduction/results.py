@@ -21,6 +21,11 @@ _NEAREST, _FARTHEST = 1e-3, 0.3
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many are taken
 
 
+def spread_order(count: int) -> np.ndarray:
+    """Return an order of some items whose every beginning is spread over them."""
+    return np.argsort(np.arange(count) * GOLDEN % 1)
+
+
 def spread_steps(steps: int, run: int, count: int) -> np.ndarray:
     """Return up to `count` steps after the start, which differ from run to run."""
     fractions = (run * count + np.arange(count)) * GOLDEN % 1

@@ -60,6 +60,8 @@ class Schedule:
         For each step and watched slot, the vector that it then equals.
     steps, held
         The step of each recorded vector, and for each step all that its state is made of.
+    first_steps
+        The steps whose passes do not repeat. Step 0 is one.
     guide
         The vectors that take the place of the solves, in order.
     """
@@ -68,6 +70,7 @@ class Schedule:
         writes, sources, holders = _whole_run(script)
         numbers, slots = np.transpose(writes)
         self.watched, self._bounds = np.flatnonzero(script.watched), script.bounds
+        self.first_steps = np.arange(max(1, len(script.bounds) - 2))
         ends = holders[:, self.watched]
         solves = np.array([n != START and isinstance(script.lines[n], int) for n in numbers])
         kept = solves | (numbers == START) | np.isin(range(len(writes)), sources[ends])

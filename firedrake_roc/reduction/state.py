@@ -101,6 +101,11 @@ class LocalBasis:
     weights: tuple[np.ndarray, ...] = ()  # of each equation's rows
     linearisations: tuple[Moment, ...] = ()
 
+    @property
+    def size(self) -> int:
+        """The number n of its vectors."""
+        return self.frames.shape[1]
+
 
 def _empty(axes: int) -> Any:
     return field(default_factory=partial(np.zeros, (0,) * axes))
@@ -140,6 +145,11 @@ class State:
     def size(self) -> int:
         """The number N of basis vectors."""
         return len(self.truncations)
+
+    @property
+    def model_size(self) -> int:
+        """The number of vectors that the model solves in: N, or those of a local basis."""
+        return self.bases[0].size if self.bases else self.size
 
     @property
     def is_projected(self) -> bool:

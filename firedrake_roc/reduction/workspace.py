@@ -87,7 +87,7 @@ class Workspace:
             held_points=training.points,
         )
         vectors = np.zeros((0, script.dofs.size))
-        reduced = tuple(ReducedEquation(e.unknown, False, False, System(0)) for e in equations)
+        reduced = tuple(ReducedEquation(e.unknown) for e in equations)
         tests = tuple(np.zeros((0, equation.dofs.size)) for equation in equations)
         return cls(compiled, Schedule(script), state, vectors, vectors, reduced, tests)
 

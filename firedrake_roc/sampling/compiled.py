@@ -81,8 +81,7 @@ class CompiledScript:
 
     def thetas(self, symbols: np.ndarray) -> np.ndarray:
         """Return the weights of the stored terms and the sums."""
-        nothing = np.empty((1, 0))
-        return self.kernels.values(0, len(self.symbols.thetas), nothing, nothing, symbols)[0]
+        return self.kernels.uniform(0, len(self.symbols.thetas), symbols)
 
 
 def _check_conditions(equation: Equation) -> None:

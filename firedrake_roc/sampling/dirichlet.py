@@ -125,8 +125,8 @@ class Dirichlet:
 
     def values(self, gatherer: Gatherer, kernels: Kernels, values: np.ndarray) -> np.ndarray:
         """Return g at `indices`, for given parameters and clocks and the present Functions."""
-        symbols, nothing = self._compiler.symbols, np.empty((1, 0))
-        (theta,) = kernels.values(0, len(symbols.thetas), nothing, nothing, symbols.values(values))
+        symbols = self._compiler.symbols
+        theta = kernels.uniform(0, len(symbols.thetas), symbols.values(values))
         g = np.zeros(len(self.indices))
         for number, vector in self.vectors.items():
             g += theta[number] * vector

@@ -118,10 +118,9 @@ class Equation:
         self.script.assign(values)
         self.dofs.write(vector, self.problem.parts)
         self.script.derived.refresh()
-        residual, nothing = self.problem.integrals(), np.empty((1, 0))
+        residual = self.problem.integrals()
         if self._loads:
-            count, symbols = len(self._symbols.thetas), self._symbols.values(values)
-            (theta,) = self.kernels.values(0, count, nothing, nothing, symbols)
+            theta = self.kernels.uniform(0, len(self._symbols.thetas), self._symbols.values(values))
             residual += sum(theta[number] * load for number, load in self._loads)
         return residual
 

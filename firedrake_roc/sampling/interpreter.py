@@ -7,8 +7,6 @@ import numpy as np
 from firedrake_roc.online.data import CLOCK, COMBINE, READ, TABLE
 from firedrake_roc.sampling.compiled import CompiledScript
 
-_NOTHING = np.empty((1, 0))
-
 
 @dataclass
 class Interpreter:
@@ -56,8 +54,8 @@ class Interpreter:
                 with np.errstate(all="ignore"):
                     self.state[first] = sum(summands, np.zeros_like(self.state[first]))
             elif kind == CLOCK:
-                found = compiled.kernels.values(source, count, _NOTHING, _NOTHING, self.symbols)
-                self.symbols[first : first + count] = found[0]
+                found = compiled.kernels.uniform(source, count, self.symbols)
+                self.symbols[first : first + count] = found
             elif kind == TABLE:
                 start = source + (step - 1) * count
                 self.symbols[first : first + count] = compiled.plan.tables[start : start + count]

@@ -16,6 +16,8 @@ from firedrake_roc.statement.expressions import data_of
 from firedrake_roc.statement.problem import Problem
 from firedrake_roc.statement.refusals import refuse
 
+_REMEDY = "Write it as an integral over the mesh."
+
 
 def _affine_parts(compiler: TermCompiler, load: Any) -> Iterator[tuple[Any, Any]]:
     """Yield weights, and loads that never change."""
@@ -45,9 +47,6 @@ def _sources(compiler: TermCompiler, expression: Any) -> Iterator[tuple[Any, Any
                 "a point load that is not a fixed load times a function of parameters", _REMEDY
             )
         yield theta, part
-
-
-_REMEDY = "Write it as an integral over the mesh."
 
 
 def compile_loads(compiler: TermCompiler, problem: Problem) -> list[tuple[int, np.ndarray]]:

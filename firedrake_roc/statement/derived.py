@@ -9,6 +9,8 @@ from ufl.algorithms import extract_arguments, extract_type
 from firedrake_roc.statement.expressions import data_of, once_each
 from firedrake_roc.statement.refusals import check_mesh, refuse
 
+_POINT_LOADS = "For a point load, add interpolate(v, cofunction) to the form."
+
 
 class Derived:
     """Gives each interpolation a Function, which is computed again whenever it is needed.
@@ -50,6 +52,3 @@ class Derived:
         """Interpolate at the present values."""
         for function, source in self.sources.items():
             function.interpolate(source)
-
-
-_POINT_LOADS = "For a point load, add interpolate(v, cofunction) to the form."

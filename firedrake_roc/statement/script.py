@@ -1,9 +1,8 @@
 """The user's script in normal form. A steady problem is a loop of one line and no steps."""
 
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,22 +12,19 @@ from pyadjoint import stop_annotating
 
 from firedrake_roc.backend.arrays import owned, storage_of, whole_storage_of, writable
 from firedrake_roc.backend.parallel import keep_alive
-from firedrake_roc.backend.solvers import assembled_matrix, problem_of
-from firedrake_roc.exceptions import ROCWarning
-from firedrake_roc.parameters import Parameter
+from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.statement.arrays import GivenArray
 from firedrake_roc.statement.derived import Derived
 from firedrake_roc.statement.expressions import (
     among,
     by_parts,
-    data_of,
     label,
     on_unknown,
     once_each,
     without_views,
 )
-from firedrake_roc.statement.function.simulation import Simulation
+from firedrake_roc.statement.given import Given
 from firedrake_roc.statement.lines import (
     Assignment,
     Combine,
@@ -40,50 +36,15 @@ from firedrake_roc.statement.lines import (
     read_by,
     summed_fields,
 )
-from firedrake_roc.statement.loop import Loop
 from firedrake_roc.statement.outputs import read_outputs
 from firedrake_roc.statement.problem import Problem
 from firedrake_roc.statement.program import LoopReader, Program, steady_program
 from firedrake_roc.statement.reading import read_interpolation, read_problem
 from firedrake_roc.statement.refusals import refuse
-from firedrake_roc.statement.shape import Shape
-from firedrake_roc.statement.suspicions import suspicions
 
 # With inputs, a truth run is so many times as long as the user's loop: short runs from rest miss
 # the slow states that a run without end reaches.
 _LONGER = 4
-_SCALE_A_TABLE = (
-    "Give the plain numbers to a Constant of their own, and multiply by that: "
-    "(sample, measured), (inflow, a * sample)."
-)
-_ASSEMBLE = "Use a LinearVariationalSolver, or assemble the matrix within a function."
-_AVERAGE_NEAR_A_POINT = "Fix the point, or integrate against a narrow weight that moves."
-
-
-@dataclass(frozen=True)
-class Given:
-    """What a reducer was given, with a solver in place of each problem."""
-
-    lines: tuple[Line, ...]
-    loop: Loop | None
-    parameters: Mapping[str, Parameter]
-    outputs: Any
-    shape: Shape | None
-    simulation: Simulation | None = None
-    inputs: Mapping[str, Parameter] = field(default_factory=dict)
-    held_inputs: tuple[float, ...] = ()  # their values at step 0
-
-
-def held_inputs(inputs: Mapping[str, Parameter], loop: Loop | None) -> tuple[float, ...]:
-    """Return the inputs' values at step 0: those that they held when the loop was made."""
-    if not inputs:
-        return ()
-    if not (loop and loop.steps):
-        raise refuse("inputs of a steady problem, which has no passes", "Make them parameters.")
-    items = [each.coefficient for each in inputs.values()]
-    return tuple(
-        np.hstack([loop.held.get(storage_of(c), owned(c)).ravel() for c in items]).tolist()
-    )
 
 
 def _unknown_of(line: Solve | Interpolation) -> fd.Function:
@@ -115,10 +76,8 @@ class Script:
 
     def __init__(self, given: Given, warn: bool = False, earlier_slots: int = 0) -> None:
         self.loop, self.shape, self.earlier_slots = given.loop, given.shape, earlier_slots
-        self.space, self.held_inputs = (
-            ParameterSpace.of(given.parameters, given.inputs),
-            given.held_inputs,
-        )
+        self.space = ParameterSpace.of(given.parameters, given.inputs)
+        self.held_inputs = given.held_inputs
         self.steps = given.loop.steps if given.loop else 0
         self.steps *= _LONGER if given.inputs and given.loop and not given.loop.table else 1
         self.inputs = [each.coefficient for each in given.inputs.values()]
@@ -148,15 +107,6 @@ class Script:
             self.watched = program.watched
             self._separate_fixed_fields()
         self.dofs = self.layout.dofs
-        self._check()
-        if self.loop and warn:
-            found = (
-                self.simulation.suspicions()
-                if self.simulation
-                else suspicions(self.loop, self.comm)
-            )
-            for text in found:
-                warnings.warn(text, ROCWarning, stacklevel=6)
 
     @contextmanager
     def _at_rest(self) -> Iterator[None]:
@@ -295,52 +245,6 @@ class Script:
     def is_symbol(self, item: Any) -> bool:
         """Return whether a terminal is a parameter or a clock."""
         return self.is_parameter(item) or among(item, self.clocks)
-
-    def _check_arrays(self) -> None:
-        """Refuse an array that is held as numbers, if anything in it varies."""
-        entries = self.loop.entries if self.loop else ()
-        cases = [
-            (entry.array, _SCALE_A_TABLE) for entry in entries if entry.array and entry.is_table
-        ]
-        cases += [(o.point, _AVERAGE_NEAR_A_POINT) for o in self.outputs.values() if o.point]
-        for array, remedy in cases:
-            for item in array.data:
-                if self.is_symbol(item) or self.layout.holds(item):
-                    raise refuse(f"{label(item)}, which varies, in {array.name}", remedy)
-
-    def _check_matrices(self) -> None:
-        """Refuse a matrix that was assembled once, if anything in it varies."""
-        for entry in (entry for entry in self.loop.entries if entry.solver) if self.loop else ():
-            if (matrix := assembled_matrix(entry.solver)) is not None:
-                varying = [f for f in data_of(matrix) if self.is_symbol(f) or self.layout.holds(f)]
-                if varying or self.shape:
-                    what = label(varying[0]) if varying else "the shape"
-                    raise refuse(f"{what}, which varies, in the matrix of {entry.name}", _ASSEMBLE)
-
-    def _check(self) -> None:
-        self._check_arrays()
-        self._check_matrices()
-        read = set(map(id, self.data))
-        for name, coefficient in zip(self.space.names, self.parameters):
-            what = "input" if among(coefficient, self.inputs) else "parameter"
-            if among(coefficient, self.clocks) or self.layout.holds(coefficient):
-                raise ValueError(
-                    f"The {what} {name!r} is assigned or solved for. Give the loop a Constant "
-                    f"of its own, and assign it an expression of the {what}."
-                )
-            is_deferred = self.simulation and self.simulation.reads(coefficient)
-            if not (is_deferred or id(coefficient) in read):
-                raise ValueError(
-                    f"The {what} {name!r} appears nowhere in the form, the boundary conditions "
-                    "or the outputs. Its value was probably frozen by interpolate(), project(), "
-                    "float() or Constant(2 * mu). Use the expression itself in their place."
-                )
-        for item in self.derived.data_of(self.shape.expression) if self.shape else ():
-            if self.layout.holds(item) or among(item, self.clocks + self.inputs):
-                raise refuse(f"coordinates that move with {label(item)}", "Keep the shape fixed.")
-        for problem in self.problems:
-            if self.shape and problem.solver:
-                self.shape.check_solver(problem.solver)
 
     def present_values(self) -> np.ndarray:
         """Return the values that the parameters and then the clocks hold now."""

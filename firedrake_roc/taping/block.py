@@ -136,7 +136,7 @@ class ReducedSolveBlock(Block):
         space, start, passes = self._replay.work.space, run["start"], self._frames - 1
         if not self._replay.work.script.steps:
             return []
-        shapes = dict(zip(space.inputs.names, space.inputs.shapes))
+        shapes = space.inputs.named_shapes
         signals = zip(shapes, signals_by_name(run["inputs"], shapes, space.parameters.names))
         inputs = {name: s.reshape(passes, *shapes[name]).copy() for name, s in signals}
         earlier, cut = getattr(start, "_block", None), []

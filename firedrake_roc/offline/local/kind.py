@@ -13,7 +13,13 @@ from firedrake_roc.offline.goal import IN_SPAN, REACHED_BASES, REACHED_SIZE, Goa
 from firedrake_roc.offline.kind import Growth, Kind
 from firedrake_roc.offline.local.moments import LocalMoments
 from firedrake_roc.offline.reducing import reduced_anew
-from firedrake_roc.offline.transient.kind import HEADROOM, levels_of, of_size, target_after
+from firedrake_roc.offline.transient.kind import (
+    HEADROOM,
+    NEWTON_TOLERANCE,
+    levels_of,
+    of_size,
+    target_after,
+)
 from firedrake_roc.offline.transient.recording import most_modes
 from firedrake_roc.offline.tuning import FAR, NEAR, NOISE, SAMPLES
 from firedrake_roc.online.engine import Moment, Sweep
@@ -26,7 +32,6 @@ from firedrake_roc.truth.runs import Pass
 
 _MORE = 1.3  # the factor by which the number of bases grows at a time
 _SLACK = 0.2  # the share of a steady basis's members that may wait for it to be reduced again
-_NEWTON_TOLERANCE = 1e-10  # small enough for differences of the model to be smooth
 
 
 def _level(work: Workspace) -> float:
@@ -36,9 +41,7 @@ def _level(work: Workspace) -> float:
 
 def _groups(work: Workspace, goal: Goal, target: float) -> tuple[list[Group], int]:
     """Return the fewest groups that fit the known solutions to a target, and their least size."""
-    count, size = max(2, len(work.state.bases)), 1
-    if work.state.bases:
-        size = work.state.bases[0].frames.shape[1]
+    count, size = max(2, len(work.state.bases)), work.state.model_size if work.state.bases else 1
     partitioner = Partitioner(work, min(max(goal.max_size, size), work.state.size))
     while True:
         groups = partitioner.split(count)
@@ -53,9 +56,7 @@ def _groups(work: Workspace, goal: Goal, target: float) -> tuple[list[Group], in
 
 def _is_alike(before: LocalBasis, now: LocalBasis, slack: float) -> bool:
     """Return whether a steady basis has all but a share of the members that it should have."""
-    if before.frames.shape[1] != now.frames.shape[1] or not np.array_equal(
-        before.centre, now.centre
-    ):
+    if before.size != now.size or not np.array_equal(before.centre, now.centre):
         return False
     if (now.magnitudes > (1 + slack) * before.magnitudes).any():
         return False
@@ -68,15 +69,9 @@ def _partitioned(work: Workspace, goal: Goal, target: float, slack: float = _SLA
         work = of_size(work, max(work.state.size, int(np.argmax(levels_of(work) <= target / FAR))))
     groups, size = work.comm.bcast(_groups(work, goal, target))
     fresh = tuple(Sampling(test_space=each.test_space) for each in work.state.samplings)
+    magnitudes = work.state.magnitudes
     bases = [
-        LocalBasis(
-            g.frames[:, :size],
-            g.centre,
-            g.members,
-            float(g.levels[size]),
-            work.state.magnitudes,
-            fresh,
-        )
+        LocalBasis(g.frames[:, :size], g.centre, g.members, g.levels[size], magnitudes, fresh)
         for g in groups
     ]
     models: list[Any] = [None] * len(bases)
@@ -86,9 +81,8 @@ def _partitioned(work: Workspace, goal: Goal, target: float, slack: float = _SLA
             grown = [(0, 0), (0, 0), (0, work.state.size - before.frames.shape[2])]
             bases[k], models[k] = replace(before, frames=np.pad(before.frames, grown)), model
     work = local.without_equations(work.with_state(bases=tuple(bases)))
-    return work.having(
-        state=work.state.with_truncation(tolerance=_NEWTON_TOLERANCE), local=tuple(models)
-    )
+    state = work.state.with_truncation(tolerance=NEWTON_TOLERANCE)
+    return work.having(state=state, local=tuple(models))
 
 
 def _is_hopeless(work: Workspace, goal: Goal, error: float) -> bool:
@@ -124,11 +118,8 @@ class Local:
     """A `Kind`, which describes these methods, that lets another one have several bases."""
 
     def __init__(self, kind: Kind) -> None:
-        self._kind, self.default_counts, self.interpolates = (
-            kind,
-            kind.default_counts,
-            kind.interpolates,
-        )
+        self._kind = kind
+        self.default_counts, self.interpolates = kind.default_counts, kind.interpolates
 
     def truth(self, work: Workspace, on_step: Callable[[int], None] | None = None) -> Any:
         return self._kind.truth(work, on_step)
@@ -156,36 +147,31 @@ class Local:
     def resized(self, work: Workspace, goal: Goal, tol: float | None) -> Workspace | None:
         target, bases = (goal.tol if tol is None else tol) / HEADROOM, work.state.bases
         if bases:
-            has_room = len(bases) < goal.max_bases or bases[0].frames.shape[1] < goal.max_size
+            has_room = len(bases) < goal.max_bases or bases[0].size < goal.max_size
             is_due = (has_room and _level(work) > target) or (self.interpolates and tol is not None)
             return _partitioned(work, goal, target, 0) if is_due else None
         if tol is None or goal.max_bases == 1 or not _is_hopeless(work, goal, target):
             return self._kind.resized(work, goal, tol)
-        return _partitioned(
-            work.with_state(samples=_without_ratios(work.state.samples)), goal, target
-        )
+        work = work.with_state(samples=_without_ratios(work.state.samples))
+        return _partitioned(work, goal, target)
 
     def is_full(self, work: Workspace, goal: Goal) -> str | None:
         state = work.state
         if not state.bases:
             reason = self._kind.is_full(work, goal)
             return None if reason == REACHED_SIZE and goal.max_bases > 1 else reason
-        unseen = [sample for sample in state.samples if sample.residual][-SAMPLES:]
-        if len(unseen) < (SAMPLES if self.interpolates else 2):
+        count = SAMPLES if self.interpolates else 2  # a run shows many states
+        unseen = [sample for sample in state.samples if sample.residual][-count:]
+        if len(unseen) < count:
             return None
-        missed = max(s.errors.max() for s in unseen[-(SAMPLES if self.interpolates else 2) :])
-        size = state.bases[0].frames.shape[1]
+        missed, size = max(sample.errors.max() for sample in unseen), state.model_size
         if max(missed, _level(work)) < NOISE:
             return IN_SPAN
-        has_room = _MORE * len(state.bases) < goal.max_bases or size < min(
-            goal.max_size, state.size
-        )
-        is_settled = missed <= FAR * _level(work) and not has_room
-        return (
-            REACHED_BASES
-            if is_settled or len(state.history) > 2 * size * len(state.bases)
-            else None
-        )
+        may_split = _MORE * len(state.bases) < goal.max_bases
+        may_grow = size < min(goal.max_size, state.size)
+        is_settled = missed <= FAR * _level(work) and not (may_split or may_grow)
+        is_spent = len(state.history) > 2 * size * len(state.bases)
+        return REACHED_BASES if is_settled or is_spent else None
 
     def reduced(self, work: Workspace, spaces: tuple[TestSpace, ...]) -> Workspace:
         if not work.state.bases:
@@ -198,11 +184,9 @@ class Local:
         served = first_bases(work, np.array([basis.centre for basis in bases]), points)
         # Between the known solutions, the error is larger than at them.
         unseen = [sample.errors.max() for sample in state.samples[-1:] if self.interpolates]
+        level = max(_level(work), NOISE, *unseen)
         for k in (k for k, model in enumerate(models) if model is None):
-            moments, level = (
-                LocalMoments(work, bases[k], served == k),
-                max(_level(work), NOISE, *unseen),
-            )
+            moments = LocalMoments(work, bases[k], served == k)
             basis = replace(bases[k], linearisations=moments.linearisations)
             own = reduced_anew(local.workspace_of(work, basis), spaces, moments.samplers, level)
             bases[k], models[k] = local.finished(basis, own)

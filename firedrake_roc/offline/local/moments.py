@@ -10,26 +10,19 @@ from firedrake_roc.online.engine import Moment
 from firedrake_roc.ranges.geometry import between
 from firedrake_roc.ranges.neighbours import nearest
 from firedrake_roc.reduction.local import projected_moment
-from firedrake_roc.reduction.results import GOLDEN
+from firedrake_roc.reduction.results import spread_order
 from firedrake_roc.reduction.state import LocalBasis
 from firedrake_roc.reduction.workspace import Workspace
 
 _MOST_MEMBERS = 128  # whose solves are traced; a rule is seldom fitted to more
 
 
-def _spread(count: int) -> np.ndarray:
-    """Return an order of some items whose every beginning is spread over them."""
-    return np.argsort(np.arange(count) * GOLDEN % 1)
-
-
 class LocalMoments:
     """Those of one basis of a workspace. `served` are the training points that begin in it."""
 
     def __init__(self, work: Workspace, basis: LocalBasis, served: np.ndarray) -> None:
-        state, members = (
-            work.state,
-            basis.members[np.sort(_spread(len(basis.members))[:_MOST_MEMBERS])],
-        )
+        state = work.state
+        members = basis.members[np.sort(spread_order(len(basis.members))[:_MOST_MEMBERS])]
         found: list[Moment] = []
         for run in np.unique(members[:, 0]):
             if work.script.loop:
@@ -38,13 +31,11 @@ class LocalMoments:
             else:
                 found.append(Moment(0, state.training.snapshots[run], state.coordinates[run]))
         # An equation of the first passes alone is never solved in most bases.
-        self._solves = [
-            [
-                projected_moment(work, basis, m)
-                for m in [m for m in found if m.equation == k] or [own]
-            ]
-            for k, own in enumerate(work.linearisations)
-        ]
+        each = (
+            [m for m in found if m.equation == k] or [usual]
+            for k, usual in enumerate(work.linearisations)
+        )
+        self._solves = [[projected_moment(work, basis, m) for m in solves] for solves in each]
         self._space, unit = work.space, state.training.unit[state.training.solvable]
         self._is_steady = not work.script.steps
         if self._is_steady and served.any():  # its region ends between its points and the next
@@ -63,7 +54,7 @@ class LocalMoments:
         if number < own.script.first:
             return known_moments(own, number, count)
         solves = self._solves[number]
-        return [solves[k] for k in np.resize(_spread(len(solves)), count)]
+        return [solves[k] for k in np.resize(spread_order(len(solves)), count)]
 
     def _elsewhere(self, own: Workspace, number: int, count: int) -> list[Moment]:
         """Return known states at other parameters: all if it is steady, else every second."""

@@ -29,7 +29,7 @@ _GAIN = 30
 # And no further than this far below tol, since the estimate and the model both lie above it.
 HEADROOM = 20
 # Small enough for differences of the model to be smooth.
-_NEWTON_TOLERANCE = 1e-10
+NEWTON_TOLERANCE = 1e-10
 # Reduced runs at other parameters that the rule is fitted to as well, and the steps of each.
 _OTHER_RUNS, _OTHER_STEPS = 12, 8
 
@@ -65,7 +65,7 @@ def _linearised(work: Workspace) -> Workspace:
         basis = work.comm.bcast(work.vectors[:, layout.span(layout.slots[slot].group)])
         readings[first - work.space.dimension :][:count] = basis.T
     work = work.having(readings=readings)
-    early = moments.first_steps(work)
+    early = work.schedule.first_steps
     steps = np.union1d(early, np.clip((plan.steps + 1) // 2, len(early), plan.steps))
     found = {m.equation: m for solves in moments.known_solves(work, 0, steps) for m in solves}
     linearisations = tuple(found[number] for number in range(len(work.equations)))
@@ -79,7 +79,7 @@ def of_size(work: Workspace, size: int) -> Workspace:
     """Return the workspace with the leading modes as its basis."""
     relative = work.state.peaks / work.scales
     truncations = [Truncation.uncalibrated(relative[:n]) for n in range(1, size + 1)]
-    truncations = [replace(t, tolerance=_NEWTON_TOLERANCE, units=work.units) for t in truncations]
+    truncations = [replace(t, tolerance=NEWTON_TOLERANCE, units=work.units) for t in truncations]
     tests = tuple(each[:0] for each in work.test_functions)
     return _linearised(work.with_state(truncations=tuple(truncations)).having(test_functions=tests))
 

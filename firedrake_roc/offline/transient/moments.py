@@ -10,18 +10,13 @@ from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.online.data import phase_of
 from firedrake_roc.online.engine import Engine, Moment, Trace
 from firedrake_roc.reduction.engines import replayed
-from firedrake_roc.reduction.results import GOLDEN, spread_steps
+from firedrake_roc.reduction.results import GOLDEN, spread_order, spread_steps
 from firedrake_roc.reduction.workspace import Workspace
 
 
 def known_solves(work: Workspace, run: int, steps: np.ndarray) -> list[list[Moment]]:
     """Return the solves of some steps of a known run, projected on the model's basis."""
     return [trace.solves for trace in replayed(work, run, steps, work.state.size)]
-
-
-def first_steps(work: Workspace) -> np.ndarray:
-    """Return the steps whose passes do not repeat. Step 0 is one."""
-    return np.arange(max(1, len(work.script.bounds) - 2))
 
 
 def is_rare(work: Workspace, number: int) -> bool:
@@ -62,11 +57,11 @@ def rare_moments(work: Workspace, engine: Engine, count: int) -> list[Moment]:
     found: list[Moment] = []
     if rare := [number for number in range(len(work.equations)) if is_rare(work, number)]:
         solves = _interleaved(
-            engine.trace(mu, first_steps(work)) for mu in spread_points(work, count)
+            engine.trace(mu, work.schedule.first_steps) for mu in spread_points(work, count)
         )
         for number in rare:
             own = [moment for moment in solves if moment.equation == number]
-            found += [own[k] for k in np.argsort(np.arange(len(own)) * GOLDEN % 1)[:count]]
+            found += [own[k] for k in spread_order(len(own))[:count]]
     return found
 
 
