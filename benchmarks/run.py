@@ -207,6 +207,17 @@ def steps():
     print(f"\nA step of the electrolyte takes {ours / floor:.1f} times its products in NumPy.")
 
 
+def fronts():
+    table(
+        "Several bases", "problem", "truth solves", "bases", "N", "training s", "error",
+        "coverage", "effectivity", "truth / online",
+    )  # fmt: skip
+    cases = {"front in 1D": ("front", 1), "front in 2D": ("front", 2), "source": ("source",)}
+    styles = "d", "d", "d", ".0f", ".0e", ".0%", ".1f", ",.0f"
+    for name, (function, *arguments) in cases.items():
+        row(name, *map(format, measure(f"fronts.{function}", *arguments), styles))
+
+
 def simulators():
     table(
         "Inputs at tol=1e-2", "plant", "truth runs", "N", "steps", "largest error", "coverage",
@@ -216,25 +227,12 @@ def simulators():
         runs, size, steps, pairs = measure("simulators.accuracy", name)
         errors, estimates = np.transpose(pairs)
         ratios = estimates / errors
-        row(
-            name,
-            runs,
-            size,
-            steps,
-            f"{errors.max():.0e}",
-            f"{(ratios >= 1).mean():.0%}",
-            span(ratios, ".1f"),
-        )
+        cells = f"{errors.max():.0e}", f"{(ratios >= 1).mean():.0%}", span(ratios, ".1f")
+        row(name, runs, size, steps, *cells)
 
 
 def stepping():
-    table(
-        "Stepping the radiating plate",
-        "µs in C",
-        "µs from Python",
-        "a million steps, s",
-        "their MB",
-    )
+    table("Stepping a plate", "µs in C", "µs from Python", "a million steps, s", "their MB")
     in_c, in_python, million, memory = measure("simulators.stepping")
     row(f"{in_c * 1e6:.1f}", f"{in_python * 1e6:.1f}", f"{million:.0f}", f"{memory / 1e6:.1f}")
 
@@ -297,7 +295,7 @@ PARTS = {
     part.__name__: part
     for part in (
         peers, meshes, costs, growth, accuracy, tolerances, methods, cantilevers, loop_speed,
-        steps, simulators, stepping, gradients, against,
+        steps, fronts, simulators, stepping, gradients, against,
     )
 }  # fmt: skip
 parser = argparse.ArgumentParser(description=__doc__)
