@@ -146,7 +146,7 @@ def test_the_warning_leads_to_several_bases_and_a_file_goes_on(method, shared_pa
     assert ours.error_estimate == pytest.approx(theirs.error_estimate, rel=1e-3)
     other.train(max_bases=24, **options)
     runs = front.runs[1:] + again.runs[1:]
-    assert len(set(runs)) == len(runs)
+    assert len(set(runs)) == len(runs) == len(other.history)
     again.check(other, 1e-2)
     with pytest.raises(ValueError, match="another basis"):
         other.reconstruct(ours)

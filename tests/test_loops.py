@@ -337,3 +337,21 @@ def test_a_long_run_shows_its_progress_and_its_drift(capsys, monkeypatch):
         assert 1 <= ratios.min() and ratios.max() < 100
         worst.append(errors.max())
     assert worst[1] > 2 * worst[0] and "step 150 of 200" in capsys.readouterr().out
+
+
+def test_extrapolation_does_not_lead_past_a_pole():
+    """Michaelis-Menten uptake has a negative root too, where the decay would go on."""
+    V, u, v = unknown(UnitIntervalMesh(20))
+    old, rate, (x,) = Function(V), Constant(1.0), SpatialCoordinate(V.mesh())
+    F = (5 * (u - old) + rate * u / (0.06 + u) - 0.02) * v + u.dx(0) * v.dx(0) / 2
+    problem = NonlinearVariationalProblem(F * dx(degree=4), u)
+    solver = NonlinearVariationalSolver(problem, solver_parameters={"snes_linesearch_type": "bt"})
+    start = u.assign(old.interpolate(1 + 0.2 * cos(pi * x))).copy(deepcopy=True)
+    loop, parameters = TimeLoop([solver, (old, u)], steps=7), {"rate": Parameter(rate, 0.8, 1.5)}
+    model = ROCReducer(loop, parameters, outputs={"mass": u * dx}).train(tol=1e-4, progress=False)
+    assert model.solve(np.linspace(0.8, 1.5, 500)).outputs["mass"].min() > 0
+    u.assign(old.assign(start))
+    rate.assign(1.362)
+    for found in model.solve([1.362]).outputs["mass"][1:]:
+        solver.solve()
+        assert found == pytest.approx(assemble(old.assign(u) * dx), abs=1e-4)

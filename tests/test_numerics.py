@@ -54,7 +54,7 @@ def test_the_active_set_stops_early_with_few_weights_on_any_ranks(seed):
 def compressed(vectors, weights, most, rng):
     """Feed the vectors in batches of random lengths, and return the modes and coordinates."""
     mine = np.array(share(vectors.shape[1]), dtype=int)
-    pod = IncrementalPOD(COMM, np.zeros((0, len(mine))), np.zeros(0), most)
+    pod = IncrementalPOD(COMM, np.zeros((0, len(mine))), np.zeros(0), lambda _: most)
     for batch in np.split(np.arange(len(vectors)), np.unique(rng.integers(1, len(vectors), 5))):
         for k in batch:
             pod.add(vectors[k, mine])

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from firedrake import *
+from functions import Rod, plain_run
 from helpers import Runs, Truths, output_errors, random_points
 from scripts import diffusion
 from suite import loops
@@ -144,3 +145,23 @@ def test_a_missed_tolerance_names_its_output():
 def test_bad_tolerances(tol, cause):
     with pytest.raises(ValueError, match=cause):
         case("steady")[0]().train(tol=tol)
+
+
+def test_an_output_of_what_is_set_before_the_loop():
+    """The basis holds that field exactly in the known runs, which so show none of its error."""
+    rod = Rod(30)
+
+    def simulate():
+        rod.start()
+        rod.f.interpolate(exp(-8 * (rod.x - rod.a) ** 2))
+        yield
+        for _ in range(10):
+            rod.step()
+            yield
+
+    outputs = {"moment": rod.f * rod.x * dx}
+    model = rod.reducer(simulate, outputs=outputs).train(tol=5e-2, progress=False)
+    for mu in random_points(rod.parameters, 5):
+        solution, (_, true) = model.solve(mu), plain_run(simulate, rod.parameters, mu, [], outputs)
+        error = np.abs(solution.outputs["moment"] - true["moment"]).max()
+        assert 1e-10 < error < solution.output_error_estimates["moment"] < 5e-2

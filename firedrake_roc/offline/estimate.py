@@ -106,9 +106,7 @@ def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
         if found[k]:
             ratio, slope = _rms(found[k])
             factors[k] = ratio * max(1, high / (slope or np.inf))
-    # A feature that moves with the parameters may have passed an output by in all the samples.
-    is_narrow = errors.work.state.bases and not errors.work.script.steps
-    return np.maximum(factors, errors.generic_ratios) if is_narrow else factors
+    return np.maximum(factors, errors.least_ratios)
 
 
 def for_fields(errors: Errors, sizes: range, pool: Sweep | None = None) -> State:

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from firedrake_roc.offline.errors import Errors, nodal_errors
-from firedrake_roc.online.data import ReducedEquation
+from firedrake_roc.online.data import ReducedEquation, phase_of
 from firedrake_roc.online.engine import Moment
 from firedrake_roc.reduction import engines
 from firedrake_roc.reduction.functionals import assembled_outputs, is_timed
@@ -24,12 +25,16 @@ def _nudges(work: Workspace) -> np.ndarray:
     return nudges * _NUDGE * (work.units[:, None] / work.state.truncations[-1].amplitude)
 
 
-def _sensitivities(work: Workspace, moments: list[Moment]) -> np.ndarray:
-    """Return each output's change at each moment, over a relative change of the fields."""
+def _sensitivities(work: Workspace, moments: list[Moment], slots: Any = 1) -> np.ndarray:
+    """Return each output's change at each moment, over a relative change of the fields.
+
+    `slots` is a column that tells which of them change.
+    """
     assert work.functionals
     size, ones = work.state.size, np.ones(len(work.script.outputs))
     outputs = ReducedEquation((), sampled=work.functionals)  # with no unknown
-    moved = [replace(m, state=m.state[:, :size] + d) for d in (0, *_nudges(work)) for m in moments]
+    changes = 0, *(slots * _nudges(work))
+    moved = [replace(m, state=m.state[:, :size] + d) for d in changes for m in moments]
     values = engines.inspect(work, outputs, moved, ones).residual.reshape(
         1 + _NUDGES, -1, len(ones)
     )
@@ -49,18 +54,33 @@ class OutputErrors(Errors):
             self._steps = np.union1d(self._steps[:_FIRST_STEPS], [*later, script.steps])
 
     @cached_property
+    def _usual(self) -> list[Moment]:
+        return Results(self.work).usual
+
+    @cached_property
     def sensitivities(self) -> np.ndarray:
         """Each output's, at solutions that are spread over the range and the steps."""
-        if not (moments := Results(self.work).usual):
+        if not self._usual:
             return np.zeros((1, len(self.work.script.outputs)))
-        return _sensitivities(self.work, moments)
+        return _sensitivities(self.work, self._usual)
 
-    @property
-    def generic_ratios(self) -> np.ndarray:
-        """Each output's error over the fields', if that were spread all over the mesh."""
-        work = self.work
+    @cached_property
+    def least_ratios(self) -> np.ndarray | float:
+        """Each output's error over the fields', for an error that the samples may not show.
+
+        It is spread over the mesh, in the slots whose known values the basis holds exactly, which
+        are those of a loop's first passes. With several steady bases it is in all: a feature that
+        moves with the parameters may have passed an output by.
+        """
+        work, script = self.work, self.work.script
+        repeated = phase_of(script.bounds, script.steps) if script.steps else ()
+        written = [slot for k in repeated for slot in script.slots_written(script.lines[k])]
+        slots = ~np.isin(range(len(work.units)), written)
+        if not (self._usual and slots.any() and (script.loop or work.state.bases)):
+            return 0.0
         errors = nodal_errors(work, _nudges(work)[:, None, work.schedule.watched])
-        return self.sensitivities.max(axis=0) * _NUDGE / errors.max(axis=1).mean()
+        slopes = _sensitivities(work, self._usual, slots[:, None]).max(axis=0)
+        return slopes * _NUDGE / errors.max(axis=1).mean()
 
     def _truth(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the outputs and their sensitivities. Held-out solutions count from the end."""

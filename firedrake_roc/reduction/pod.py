@@ -1,5 +1,6 @@
 """The POD of a stream of vectors, which is never held whole."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,8 +42,8 @@ class IncrementalPOD:
         The ranks that share each vector.
     modes, strengths
         Those of earlier runs, one a row.
-    most
-        How many modes to keep.
+    kept
+        Returns how many modes to keep, given their strengths.
 
     Attributes
     ----------
@@ -50,8 +51,10 @@ class IncrementalPOD:
         The largest norm of what that has left out of a vector.
     """
 
-    def __init__(self, comm: Any, modes: np.ndarray, strengths: np.ndarray, most: int) -> None:
-        self._comm, self.modes, self._strengths, self._most = comm, modes, strengths, most
+    def __init__(
+        self, comm: Any, modes: np.ndarray, strengths: np.ndarray, kept: Callable[[np.ndarray], int]
+    ) -> None:
+        self._comm, self.modes, self._strengths, self._kept = comm, modes, strengths, kept
         self._waiting: list[np.ndarray] = []
         self.lost = 0.0
         # For each batch: the modes before it, and its own vectors, in the modes after it.
@@ -72,10 +75,11 @@ class IncrementalPOD:
         mixer, self._waiting = np.diag([*self._strengths, *weights]), []
         block *= units
         modes, strengths, coordinates = tall_svd(self._comm, block, mixer)
-        self.modes, self._strengths = modes[: self._most] / units, strengths[: self._most]
-        left_out = np.linalg.norm(coordinates[known:, self._most :], axis=1)
+        count = self._kept(strengths)
+        self.modes, self._strengths = modes[:count] / units, strengths[:count]
+        left_out = np.linalg.norm(coordinates[known:, count:], axis=1)
         self.lost = max(self.lost, float(left_out.max(initial=0)))
-        self._batches.append((coordinates[:known, : self._most], coordinates[known:, : self._most]))
+        self._batches.append((coordinates[:known, :count], coordinates[known:, :count]))
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """Return those of the first modes, and those of all vectors, in the present modes."""

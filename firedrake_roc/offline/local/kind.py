@@ -97,17 +97,13 @@ def _without_ratios(samples: tuple) -> tuple:
 
 
 def with_whole_runs(work: Workspace, goal: Goal) -> Workspace:
-    """Return the workspace, or an empty one if it has kept too little of its runs for the goal.
-
-    One basis keeps few spare modes. Those runs are not made again, unless few others are left.
-    """
+    """Return the workspace, or an empty one if it has kept too little of its runs for the goal."""
     state, target = work.state, max(goal.tol, NOISE) / HEADROOM
     is_cut = state.lost > target and len(work.vectors) < most_modes(work, goal)
     if state.bases or goal.max_bases == 1 or not (is_cut and _is_hopeless(work, goal, target)):
         return work
     status, empty = state.training.status.copy(), Workspace.empty(work.compiled)
-    has_others = np.count_nonzero(status == Status.OPEN) >= 2 * SAMPLES
-    status[status == Status.CHOSEN] = Status.REDUNDANT if has_others else Status.OPEN
+    status[status == Status.CHOSEN] = Status.OPEN
     training = replace(state.training, status=status, chosen=())
     return empty.with_state(
         training=training, signals=state.signals, local_floors=state.local_floors

@@ -1,6 +1,7 @@
 """What is kept of a truth run: the coordinates of its solutions, in the POD of all runs."""
 
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -14,19 +15,27 @@ from firedrake_roc.truth.runs import Pass, TruthRunner
 _SPARE = 24
 # Modes that local bases may draw on. Compressing a run costs their square.
 _WIDEST = 1000
+# Where modes decay slowly, those above this strength are kept too, as long as they take no more
+# than so many numbers. Then local bases can be asked for later, for a tol of 1e-3 or more.
+_STRONG, _MOST_NUMBERS = 2e-5, 2**24
 
 
 def most_modes(work: Workspace, goal: Goal) -> int:
-    """Return how many modes are kept. Local bases may need all, from the first run on."""
+    """Return how many modes are kept in any case. Local bases may need all."""
     bases = max(goal.max_bases, len(work.state.bases))
     needed = goal.max_size * bases if bases > 1 else min(goal.max_size, 2 * work.state.size + 40)
     return max(len(work.vectors), min(needed, max(goal.max_size, _WIDEST)) + _SPARE)
 
 
+def _kept(work: Workspace, goal: Goal, strengths: np.ndarray) -> int:
+    affordable = min(_WIDEST, _MOST_NUMBERS // work.dofs.total)
+    return max(most_modes(work, goal), int(np.count_nonzero(strengths[:affordable] > _STRONG)))
+
+
 class _Recorder:
     """Takes the passes of one run, and compresses their vectors in batches, basis by basis."""
 
-    def __init__(self, work: Workspace, most: int) -> None:
+    def __init__(self, work: Workspace, goal: Goal) -> None:
         self.work, self._count, self._largest, self.pods = work, 0, np.zeros(len(work.units)), []
         weighted = np.zeros((0, len(work.schedule.slots), 0))
         if work.state.size:
@@ -34,7 +43,9 @@ class _Recorder:
         for group in range(len(work.script.layout.groups)):
             strengths = np.linalg.norm(weighted[:, work.schedule.groups == group], axis=(0, 1))
             modes = work.vectors[:, work.script.layout.span(group)]
-            self.pods.append(IncrementalPOD(work.comm, modes, strengths, most))
+            self.pods.append(
+                IncrementalPOD(work.comm, modes, strengths, partial(_kept, work, goal))
+            )
         self._waiting: list[list[int]] = [[] for _ in self.pods]
 
     def add(self, done: Pass) -> None:
@@ -76,7 +87,7 @@ def record(
         The workspace with the POD of all runs, each basis's old vectors in terms of its new ones,
         and the time of the user's entries.
     """
-    recorder, seconds = _Recorder(work, most_modes(work, goal)), 0.0
+    recorder, seconds = _Recorder(work, goal), 0.0
     with closing(truth.run(mu, work.signals_at(mu))) as passes:
         for done in passes:
             seconds += done.seconds

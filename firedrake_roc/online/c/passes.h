@@ -8,6 +8,10 @@
 
 /* A run has blown up once a field is this many times larger than any in training. */
 #define ROC_BLOW_UP 1e3
+/* Shares of a time step's change: a prediction that is within the first was borne out, and an
+ * equation whose linearisation is within the second has no other root on the way. */
+#define ROC_BORNE_OUT 0.1
+#define ROC_NEARLY_LINEAR 0.25
 
 static void begin(Run *r, const double *mu)
 {
@@ -94,6 +98,21 @@ static void remember(const Run *r, const Solver *s, double *differences)
     }
 }
 
+/* Whether an extrapolation may have led past a pole, to another root than the one that the script
+ * finds from its last solution. It overwrites the prediction. */
+static int may_have_strayed(Solver *s, double *prediction, const double *last, double tolerance)
+{
+    double *way = s->work[2], *miss = prediction;
+    for (int j = 0; j < s->qr.ld; j++) way[j] = s->c[j] - last[j], miss[j] -= s->c[j];
+    const double change = length(s, way);
+    if (length(s, miss) <= ROC_BORNE_OUT * change + 1e3 * tolerance) return 0;
+    evaluate(&s->system, last, s->trial_residual);
+    if (s->updated) transposed_product(s->qr.rows, s->qr.ld, s->jacobian, s->trial_residual, miss);
+    else least_squares(&s->qr, s->trial_residual, miss);
+    axpy(s->qr.ld, -1, way, miss);
+    return !(length(s, miss) <= ROC_NEARLY_LINEAR * change);
+}
+
 /* Solves in a loop. `turn` counts the passes of the phase that repeats, and is 0 before it. */
 static int solve_step(Run *r, Solver *s, long long turn, double *last)
 {
@@ -111,16 +130,18 @@ static int solve_step(Run *r, Solver *s, long long turn, double *last)
     else predict(r, s, last, turn - 1);
     /* Stage derivatives can be far larger than the fields. */
     const double unit = fmax(1, length(s, s->c)), tolerance = unit * r->model.tolerance;
+    const int is_quick = r->model.secants && turn && !e->linear;
+    double *prediction = s->work[1];
     int converged = 0;
-    if (r->model.secants && turn && e->tested && !e->linear) {
-        copy(s->work[1], s->c, ld);
-        if (!(converged = s->updated = broyden_onwards(s, tolerance))) copy(s->c, s->work[1], ld);
+    copy(prediction, s->c, ld);
+    if (is_quick && e->tested) {
+        if (!(converged = s->updated = broyden_onwards(s, tolerance))) copy(s->c, prediction, ld);
         s->factorised = 0;
     }
     converged = converged || gauss_newton(s, tolerance) || s->unfinished <= 1e-6 * unit;
-    if (!converged && turn > 1) {
+    if (turn > 1 && (!converged || (is_quick && may_have_strayed(s, prediction, last, tolerance)))) {
         copy(s->c, last, ld);
-        s->factorised = 0;
+        s->factorised = s->updated = 0;
         converged = gauss_newton(s, tolerance) || s->unfinished <= 1e-6 * unit;
     }
     remember(r, s, last);
