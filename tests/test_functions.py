@@ -1,5 +1,6 @@
 """A function's model, with a whole basis, equals what the function does under plain Firedrake."""
 
+import irksome
 import numpy as np
 import pytest
 from firedrake import *
@@ -355,3 +356,16 @@ def test_the_estimate_of_a_steady_chain_covers_its_errors():
         ratios.append(solution.error_estimate / errors.max())
         assert errors.max() < 1e-3
     assert np.mean(np.array(ratios) >= 1) >= 0.95 and np.median(ratios) < 20
+
+
+@pytest.mark.slow
+def test_a_steppers_last_stages_are_no_part_of_the_start(tmp_path):
+    rod = Rod()
+    F = (irksome.Dt(rod.u) + rod.k * rod.u**3 - rod.a * rod.x) * rod.v * dx
+    stepper = irksome.TimeStepper(F, irksome.RadauIIA(2), rod.t, rod.dt, rod.u)
+    first = rod.reducer(simulate := rod.looping(lambda _: stepper.advance()))
+    expected = first.train(max_size=4, progress=False).solve([1, 0.5]).coefficients
+    first.save(tmp_path / "m.h5")
+    plain_run(simulate, rod.parameters, [2, 1], [])
+    loaded = rod.reducer(simulate).load(tmp_path / "m.h5")
+    assert loaded.solve([1, 0.5]).coefficients == pytest.approx(expected)

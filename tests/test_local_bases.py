@@ -197,3 +197,14 @@ def test_one_basis_is_kept_where_it_is_enough():
     assert reducer.train(32, tol=1e-3, max_size=10, max_bases=8, progress=False).num_bases == 1
     with pytest.raises(ValueError, match="max_bases"):
         reducer.train(max_bases=0)
+    with pytest.raises(NotImplementedError, match="'l1' does not support several bases"):
+        reducer.train(max_bases=2, indicator="l1")
+
+
+def test_a_function_that_uses_up_its_points_does_not_claim_tol():
+    script = source(60)
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(script.F, script.u, script.bcs))
+    reducer = ROCReducer(lambda: (script.u.zero(), solver.solve()), script.parameters)
+    with pytest.warns(ROCWarning, match="every training parameter"):
+        reducer.train(10, tol=1e-2, progress=False)
+    assert reducer.validate(10)[-1] > 1e-2

@@ -45,7 +45,11 @@ def _look(kind: Kind, work: Workspace, count: int) -> Audit:
     others = space.from_unit(between(training.unit[training.solvable], count - known))
     points = np.vstack([training.points[trained], others, state.held_points])
     if not (kind.interpolates and len(points)):
-        return Audit(0 * state.local_floors, largest_estimate(state), None)
+        error = largest_estimate(state)
+        # A loop's known runs say little of those between them, so most points must be others.
+        if len(others) and is_open.mean() < 1 / 2:
+            error = max(error, estimates(state, kind.sweep(work, others, np.zeros(0))).max())
+        return Audit(0 * state.local_floors, error, None)
     starts = state.sweep.coefficients[nearest(space.to_unit(points), training.unit)[1][:, 0]]
     sweep = kind.sweep(work, points, starts)
     full, ours = full_residuals(kind, work, points, sweep), estimates(state, sweep)

@@ -28,14 +28,11 @@ class Kind(Protocol):
 
     Attributes
     ----------
-    default_counts
-        The sizes of a training set for 1, 2 and more parameters.
     interpolates
         Whether the model reproduces its snapshots, as it does unless the basis is a POD. Then they
         show none of its errors, and the estimate needs held-out solutions and an audit.
     """
 
-    default_counts: tuple[int, int, int]
     interpolates: bool
 
     def truth(self, work: Workspace, on_step: Callable[[int], None] | None = None) -> Any:

@@ -36,6 +36,8 @@ from firedrake_roc.statement.staleness import Watch
 from firedrake_roc.truth.solver import TruthSolver
 from firedrake_roc.truth.supplied import Supplied, checked, read_pairs
 
+# The sizes of a training set for 1, 2 and more parameters. Each point of a loop costs a whole run.
+_STEADY_COUNTS, _LOOP_COUNTS = (128, 512, 1024), (32, 64, 128)
 _QUIET_SECONDS = 5.0  # after which a long truth run says how far it is
 _POINTS_A_SIGNAL = 4  # parameter values at which each of the user's signals is a candidate
 _INTERRUPTED = "Training was interrupted. reducer.model holds its result."
@@ -115,14 +117,14 @@ class Trainer:
             read = partial(parse_set, space, given, "training set", seed)
             points = same_everywhere(self.work.comm, "the training set", read)
             if space.num_inputs and not isinstance(given, Integral):  # each with several signals
-                copies = -(-self.kind.default_counts[0] // len(points))
+                copies = -(-_LOOP_COUNTS[0] // len(points))
                 parameters = np.tile(points[:, : space.parameters.dimension], (copies, 1))
                 points = with_levels(space, parameters, seed)
         elif not state.size or (state.training.supplied and not supplied):
-            # Several steady bases take hundreds of snapshots.
-            more = goal.max_bases > 1 and self.kind.interpolates
-            count = self.kind.default_counts[np.clip(space.free.sum() + more, 1, 3) - 1]
-            points = space.sample(count, seed)
+            steps = self.work.script.steps
+            more = goal.max_bases > 1 and not steps  # several steady bases take many snapshots
+            counts = _LOOP_COUNTS if steps else _STEADY_COUNTS
+            points = space.sample(counts[np.clip(space.free.sum() + more, 1, 3) - 1], seed)
         if supplied:
             # Reduced solutions among the snapshots give the online solver its starts.
             low, high = (f(space.to_unit(supplied.points), axis=0) for f in (np.min, np.max))
@@ -200,6 +202,11 @@ class Trainer:
             if progress and self.work.comm.rank == 0:
                 print(text, flush=True)
 
+        if goal.indicator == "l1" and (goal.max_bases > 1 or self.work.state.bases):
+            raise NotImplementedError(
+                "indicator='l1' does not support several bases, whose coefficients do not compare. "
+                "Use 'r2' or 'residual'."
+            )
         work = with_whole_runs(self.work, goal)
         state = work.state
         choice.can_collocate(work, goal)

@@ -114,8 +114,7 @@ class Local:
     """A `Kind`, which describes these methods, that lets another one have several bases."""
 
     def __init__(self, kind: Kind) -> None:
-        self._kind = kind
-        self.default_counts, self.interpolates = kind.default_counts, kind.interpolates
+        self._kind, self.interpolates = kind, kind.interpolates
 
     def truth(self, work: Workspace, on_step: Callable[[int], None] | None = None) -> Any:
         return self._kind.truth(work, on_step)

@@ -83,7 +83,7 @@ def _grown(array: np.ndarray, *more: int) -> np.ndarray:
 class Steady:
     """The `Kind` of a steady problem, which describes these methods."""
 
-    default_counts, interpolates = (128, 512, 1024), True
+    interpolates = True
 
     def __init__(self, watch: Watch) -> None:
         self._watch = watch

@@ -104,7 +104,7 @@ def target_after(sample: ErrorSample | None, tol: float) -> float:
 class Transient:
     """The `Kind` of a time loop, which describes these methods."""
 
-    default_counts, interpolates = (32, 64, 128), False
+    interpolates = False
 
     def __init__(self, watch: Watch) -> None:
         self._watch = watch

@@ -51,13 +51,18 @@ def _expression_of(given: Any) -> Any:
 
 
 def _starts(roles: Roles) -> dict[Name, np.ndarray]:
-    """Return the fields' first values, less those that step 0 overwrites unread.
+    """Return the fields' first values, less those that would take a place in the basis for nothing.
 
-    Those would take a place in the basis.
+    Those are overwritten unread: in step 0, or as the stages of a stepper.
     """
     starts, seen = dict(roles.record.recorder.starts), set[Name]()
-    for event in (event for event in roles.kept if not event.step):
-        for name in () if event.template.is_solve else event.writes - event.reads - seen:
+    for event in roles.kept:
+        unread = event.writes - event.reads - seen
+        if event.served:
+            unread -= set(event.served.fields)
+        elif event.step or event.template.is_solve:
+            unread = set()
+        for name in unread:
             starts.pop(name, None)
         seen.update(event.names)
     return starts
