@@ -12,6 +12,7 @@ from firedrake import *
 from helpers import choices, points, values
 from scripts import Script, diffusion, reaction, unknown
 from suite import loops
+from test_local_bases import Front, source
 
 from firedrake_roc import Parameter
 
@@ -110,6 +111,37 @@ def test_version_2_files_open_whole(name, make, mu, size, value, estimate):
     assert solution.error_estimate == pytest.approx(estimate, rel=1e-4)
     assert reducer.model.size == size and reducer.model.method == "projection"
     assert reducer.train(max_size=size + 2, progress=False).size == size + 2
+
+
+def moving_source():
+    script = source(40)
+    return script.reducer(outputs={"mass": script.u * dx})
+
+
+def steered_front():
+    return Front(is_input=True).reducer()
+
+
+VERSION_3 = [
+    (probed, {"mu": [2.2, 1.3]}, 1.05737731, 0.00140565),
+    (moving_source, {"mu": [0.43]}, 0.0609922012, 0.339119),
+    (steered_front, {"mu": {}, "inputs": {"speed": [1.3, 0.9] * 15}}, 0.54998286, 0.289827),
+]
+
+
+@pytest.mark.slow(but=["probed"])
+@pytest.mark.parametrize(
+    "make, run, value, estimate", VERSION_3, ids=lambda o: getattr(o, "__name__", "")
+)
+def test_version_3_files_open_whole(make, run, value, estimate):
+    """These too were written with the format."""
+    reducer = make()
+    before = reducer.load(DATA / f"version-3-{make.__name__}.h5")
+    solution = before.solve(**run)
+    assert np.ravel([*solution.outputs.values()])[-1] == pytest.approx(value, rel=1e-7)
+    assert solution.error_estimate == pytest.approx(estimate, rel=1e-3)
+    after = reducer.train(max_size=before.size + 2, progress=False)
+    assert after.size == before.size + 2 and after.num_bases == before.num_bases
 
 
 KILLED = """
