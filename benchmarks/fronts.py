@@ -46,7 +46,7 @@ def front(dimension):
     options = {"tol": tol, "max_size": 20, "max_bases": MOST_BASES, "progress": False}
     training, batch = seconds(partial(reducer.train, **options)), reducer.model.solve(points)
     errors = [
-        field_errors(reducer, batch[k], [old], plain_run(simulate, parameters, mu, [old])[0])
+        field_errors(reducer, batch[k], [old], plain_run(simulate, parameters, mu, [old])[0])[0]
         for k, mu in enumerate(points)
     ]
     actions = {"truth": lambda: [*simulate()], "online": partial(reducer.model.solve, points[-1])}

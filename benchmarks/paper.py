@@ -56,14 +56,14 @@ def peers(K):
     example = problems.poisson_boltzmann(K)
     reducer, points = train(example), example.test_set
     model, basis, comparison = reducer.model, reducer._work.basis, Comparison(reducer, points)
-    snapshots = np.array([s.vector for s in comparison._solve(example.training_set)])
+    snapshots = np.array([s.state[0] for s in comparison._solve(example.training_set)])
     coordinates = example.problem.u.function_space().mesh().coordinates.dat.data_ro
     pymor = PodDeim(coordinates, K, snapshots, model.size)
     plain = numpy_gauss_newton(model)
     # The peers get our starting guesses, and are not charged for them.
     guesses = [model._engine.inspect(mu, np.zeros(model.size)).guess for mu in points]
     theirs = [pymor.guess(c @ basis) for c in guesses]
-    truths = np.array(comparison._truths)
+    truths = np.array([truth.state[0] for truth in comparison._truths])
     fields = {
         "single": [model.solve(mu).coefficients @ basis for mu in points],
         "batch": model.solve(points).coefficients @ basis,
