@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from firedrake_roc.offline.tuning import POOL, SAMPLES
+from firedrake_roc.online.data import ModelData
 from firedrake_roc.online.engine import Engine, Sweep
 from firedrake_roc.ranges.geometry import between
 from firedrake_roc.ranges.neighbours import nearest
@@ -69,9 +70,13 @@ class Errors:
 
     def __init__(self, work: Workspace, interpolates: bool) -> None:
         self.work, self.interpolates = work, interpolates
-        self._data = engines.model_data(work)
         self._engines: dict[int, Engine] = {}
         self._measured: dict[int, tuple[list[ErrorSample], np.ndarray]] = {}
+
+    @cached_property
+    def _data(self) -> ModelData:
+        """Choosing its anchors takes time, and most greedy steps solve with none."""
+        return engines.model_data(self.work)
 
     def _engine(self, size: int) -> Engine:
         if size not in self._engines:
@@ -111,7 +116,7 @@ class Errors:
         work, state, runs = self.work, self.work.state, self._runs(size)
         points = np.vstack([state.training.snapshots[runs], state.held_points])
         if not len(points):
-            return [], np.zeros((0, work.script.steps + 1, len(self._data.output_names)))
+            return [], np.zeros((0, work.script.steps + 1, len(work.script.outputs)))
         states, outputs = self._engine(size).frames(points)
         ours = watched_states(work, states)
         known = state.coordinates[runs][:, work.schedule.ends]
