@@ -1,7 +1,6 @@
 """A training state as named arrays, and back. docs/file-format.md lists them."""
 
 import json
-from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -15,7 +14,7 @@ from firedrake_roc.reduction.training_set import TrainingSet
 from firedrake_roc.reduction.workspace import Workspace
 
 Arrays = dict[str, np.ndarray]
-Places = Callable[[str], list[tuple[tuple[int, ...], Any]]]  # each equation's rows and rule
+Places = dict[str, list[tuple[tuple[int, ...], Any]]]  # by prefix, each equation's rows and rule
 
 _ARRAYS = (
     "local_floors", "magnitudes", "sizes", "peaks", "held_points", "coordinates", "predictions",
@@ -74,7 +73,7 @@ def encode(state: State) -> Arrays:
 
 def _samplings(arrays: Arrays, prefix: str, places: Places) -> tuple[Sampling, ...]:
     found = []
-    for k, (rows, rule) in enumerate(places(prefix)):
+    for k, (rows, rule) in enumerate(places[prefix]):
         flags, space = (
             arrays[f"{prefix}equations/{k}/{n}"] for n in ("from_residual", "test_space")
         )

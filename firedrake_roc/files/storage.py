@@ -230,7 +230,7 @@ def load(kind: Kind, work: Workspace, contents: Contents) -> Workspace:
         for prefix in ["", *encoding.prefixes_of(arrays)]
     }
     with _reading(work.comm, path):
-        state = encoding.decode(work, arrays, places.__getitem__)
+        state = encoding.decode(work, arrays, places)
     work = work.having(
         state=state, vectors=_read_vectors(path, "fields", work.dofs, len(state.peaks))
     )

@@ -208,8 +208,10 @@ class Greedy:
         lost |= self.indicator is INDICATORS["r2"] and len(training.chosen) == 1
         distances = distance_to(training.unit[candidates], training.unit[~is_open])
         # A POD leaves errors at the runs that it knows, and a run next to one would add nothing.
-        is_exact = self.kind.interpolates and not state.bases
-        novelty = 1 if is_exact else distances if self.kind.interpolates else np.sqrt(distances)
+        if self.kind.interpolates:
+            novelty = distances if state.bases else 1
+        else:
+            novelty = np.sqrt(distances)
         best = first_largest(distances * lost if lost.any() else scores * novelty)
         return int(candidates[best]), float(scores[best])
 

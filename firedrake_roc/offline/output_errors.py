@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_roc.offline.errors import Errors, nodal_errors
-from firedrake_roc.online.data import ReducedEquation, phase_of
+from firedrake_roc.online.data import ReducedEquation
 from firedrake_roc.online.engine import Moment
 from firedrake_roc.reduction import engines
 from firedrake_roc.reduction.functionals import assembled_outputs, is_timed
@@ -73,8 +73,7 @@ class OutputErrors(Errors):
         moves with the parameters may have passed an output by.
         """
         work, script = self.work, self.work.script
-        repeated = phase_of(script.bounds, script.steps) if script.steps else ()
-        written = [slot for k in repeated for slot in script.slots_written(script.lines[k])]
+        written = [slot for line in script.repeated_lines for slot in script.slots_written(line)]
         slots = ~np.isin(range(len(work.units)), written)
         if not (self._usual and slots.any() and (script.loop or work.state.bases)):
             return 0.0

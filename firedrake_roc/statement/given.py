@@ -9,9 +9,7 @@ import numpy as np
 from firedrake_roc.backend.arrays import owned, storage_of
 from firedrake_roc.parameters import Parameter
 from firedrake_roc.statement.function.simulation import Simulation
-from firedrake_roc.statement.lines import (
-    Line,
-)
+from firedrake_roc.statement.lines import Line
 from firedrake_roc.statement.loop import Loop
 from firedrake_roc.statement.refusals import refuse
 from firedrake_roc.statement.shape import Shape

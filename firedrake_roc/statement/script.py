@@ -13,6 +13,7 @@ from pyadjoint import stop_annotating
 from firedrake_roc.backend.arrays import owned, storage_of, whole_storage_of, writable
 from firedrake_roc.backend.parallel import keep_alive
 from firedrake_roc.backend.solvers import problem_of
+from firedrake_roc.online.data import phase_of
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.statement.arrays import GivenArray
 from firedrake_roc.statement.derived import Derived
@@ -220,6 +221,11 @@ class Script:
         return np.array(
             [self.layout.index(hidden.get(storage_of(p), p)) for p in self.layout.parts]
         )
+
+    @cached_property
+    def repeated_lines(self) -> list[int | Assignment]:
+        """Those of the pass that repeats. Without steps there are none."""
+        return [self.lines[k] for k in phase_of(self.bounds, self.steps)] if self.steps else []
 
     def slots_read(self, expressions: list) -> set[int]:
         """Return the slots that some forms or expressions read."""

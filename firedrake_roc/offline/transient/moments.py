@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from firedrake_roc.backend.parallel import reduced
-from firedrake_roc.online.data import phase_of
 from firedrake_roc.online.engine import Engine, Moment, Trace
 from firedrake_roc.reduction.engines import replayed
 from firedrake_roc.reduction.results import GOLDEN, spread_order, spread_steps
@@ -21,9 +20,7 @@ def known_solves(work: Workspace, run: int, steps: np.ndarray) -> list[list[Mome
 
 def is_rare(work: Workspace, number: int) -> bool:
     """Return whether an equation is in those passes alone, so that a run solves it seldom."""
-    script = work.script
-    repeated = phase_of(script.bounds, script.steps) if script.steps else ()
-    return number >= script.first and all(script.lines[n] != number for n in repeated)
+    return number >= work.script.first and number not in work.script.repeated_lines
 
 
 def every_solve(work: Workspace) -> Iterator[Moment]:
