@@ -133,8 +133,12 @@ def absolute_tolerance(solver: Any) -> float:
 
 
 def _make_reusable(solver: Any) -> None:
-    """Mend the kinds of solver that Firedrake can use only once."""
+    """Mend a solver that has failed, and the kinds of solver that Firedrake can use only once."""
     snes = solver.snes
+    if snes.getConvergedReason() < 0:  # PETSc would go on with factors that have failed
+        snes.reset()
+        forget_jacobian(solver)
+        snes.setConvergedReason(fd.PETSc.SNES.ConvergedReason.ITERATING)
     kinds = {snes.getType(), snes.hasNPC() and snes.getNPC().getType()}
     # An old history would move the Dirichlet values, and Hiptmair's levels cannot be updated.
     if "qn" in kinds or any(str(v).endswith(".HiptmairPC") for v in solver.parameters.values()):

@@ -104,7 +104,7 @@ def swept_back(
     Parameters
     ----------
     call
-        The C function. It takes the arguments of ``roc_adjoint`` from `count` on, but for `last`.
+        The C function. It takes the arguments of ``roc_adjoint`` from `count` on, but for `ends`.
     solution, weights
         The user's arguments.
     names, shapes

@@ -152,6 +152,7 @@ class Plan:
     inputs: tuple[float, ...] = ()  # at the start; they lie between the parameters and the clocks
     table: str = ""  # what a table sets, if one ends with the steps
     prepared: str = ""  # what the first passes compute from the parameters, for all later ones
+    reads_the_time: bool = False  # whether a run depends on a clock that counts its passes
 
 
 @dataclass(frozen=True)
@@ -214,6 +215,10 @@ class Bases:
         """Return the first `size` vectors of each."""
         models = tuple(model.truncated(size) for model in self.models)
         return replace(self, models=models, frames=self.frames[:, :, :size])
+
+    def restricted(self, wide: np.ndarray, number: int) -> np.ndarray:
+        """Return the projection of (slots, N) coefficients on one of the small bases."""
+        return np.einsum("snr,sr->sn", self.frames[number, self.groups], wide)
 
     def lifted(self, states: np.ndarray) -> np.ndarray:
         """Return (..., slots, N) coefficients from those that end with their basis's number."""

@@ -220,10 +220,10 @@ class Engine:
         check_memory(status)
         return status
 
-    def sweep_back(self, last: np.ndarray | None, *arguments: Any) -> int:
-        """Call ``roc_adjoint``, with weights on one run's `last` coefficients or without."""
-        head, seeds = (self._packed, self._kernels.pullbacks), _contiguous(last)
-        status = self._driver.roc_adjoint(*head, *arguments[:-2], _address(seeds), *arguments[-2:])
+    def sweep_back(self, ends: np.ndarray | None, *arguments: Any) -> int:
+        """Call ``roc_adjoint``. It overwrites `ends`, which ``c/adjoint.h`` describes."""
+        head = self._packed, self._kernels.pullbacks
+        status = self._driver.roc_adjoint(*head, *arguments[:-2], _address(ends), *arguments[-2:])
         check_memory(status)
         return status
 

@@ -42,9 +42,13 @@ def _after_imports(module: ModuleType) -> str:
     return inspect.getsource(module).split("import numpy as np\n")[1].strip()
 
 
+def _template(name: str) -> str:
+    return (_TEMPLATES / name).read_text()
+
+
 def filled(template: str, values: dict) -> str:
     """Return a template with its values put in."""
-    return Template((_TEMPLATES / template).read_text()).substitute(values)
+    return Template(_template(template)).substitute(values)
 
 
 def replace_file(path: Path, write: Callable[[Path], Any]) -> None:
@@ -58,10 +62,10 @@ def replace_file(path: Path, write: Callable[[Path], Any]) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def exported_files(data: ModelData, kernels: Kernels, engine: Engine, name: str) -> dict[str, str]:
-    """Return the source, the header and the module, by their suffixes."""
+def _values(data: ModelData, engine: Engine, name: str) -> dict[str, Any]:
+    """Return what the templates need to know of a model."""
     space, inputs, layout = data.space.parameters, data.space.inputs, engine.layout
-    values = {
+    return {
         "name": name,
         "NAME": name.upper(),
         "parameters": layout.parameters,
@@ -84,16 +88,37 @@ def exported_files(data: ModelData, kernels: Kernels, engine: Engine, name: str)
         "coefficients": layout.state,
         "bases": layout.bases,
         "steps": layout.steps,
-        "readers": "\n\n\n".join(map(_after_imports, (tables, steps, adjoint))),
-        "kernels": kernels.sources.preamble + kernels.sources.kernels + kernels.pullback_source,
-        "driver": driver_source(),
         "ints": c_numbers(engine.ints),
         "reals": c_numbers(engine.reals),
     }
-    kind = "loop" if layout.steps else "steady"
-    values["entries"] = filled(f"{kind}.c.in", values)
-    templates = {"c": "model", "h": kind, "py": "model"}
-    return {suffix: filled(f"{stem}.{suffix}.in", values) for suffix, stem in templates.items()}
+
+
+def _kind(engine: Engine) -> str:
+    return "loop" if engine.layout.steps else "steady"
+
+
+def _source(kernels: Kernels, kind: str, values: dict[str, Any]) -> str:
+    """Return a model's C, in which no identifier of the solver clashes with a public one.
+
+    A model that is named ``write`` has the type ``write_state``, and the solver has a function of
+    that name. The solver's then gets a trailing underscore.
+    """
+    template = _template("model.c.in") + _template(f"{kind}.c.in")
+    patterns = re.findall(r"\$\{name\}\w+", template + _template(f"{kind}.h.in"), re.IGNORECASE)
+    public = "|".join({Template(pattern).substitute(values) for pattern in patterns})
+    without_clashes = partial(re.sub, rf"\b({public})\b", r"\1_")
+    functions = kernels.sources.preamble + kernels.sources.kernels + kernels.pullback_source
+    return Template(without_clashes(template)).substitute(
+        values, kernels=without_clashes(functions), driver=without_clashes(driver_source())
+    )
+
+
+def private_source(data: ModelData, kernels: Kernels, engine: Engine, name: str) -> str:
+    """Return a model's C for use within one file: it needs no header, and exports no symbol."""
+    values, kind = _values(data, engine, name), _kind(engine)
+    declarations = re.findall(r"^(?:#define|typedef) .*", filled(f"{kind}.h.in", values), re.M)
+    values |= {"interface": "\n".join(declarations), "linkage": "ROC_API "}
+    return _source(kernels, kind, values)
 
 
 def write_export(
@@ -105,5 +130,12 @@ def write_export(
             f"Cannot export under the name {name!r}. Use letters, digits and underscores, "
             "starting with a letter, and neither 'roc' nor a Python keyword."
         )
-    for suffix, text in exported_files(data, kernels, engine, name).items():
+    values, kind = _values(data, engine, name), _kind(engine)
+    readers = "\n\n\n".join(map(_after_imports, (tables, steps, adjoint)))
+    files = {
+        "c": _source(kernels, kind, values | {"interface": f'#include "{name}.h"', "linkage": ""}),
+        "h": filled(f"{kind}.h.in", values),
+        "py": filled("model.py.in", values | {"readers": readers}),
+    }
+    for suffix, text in files.items():
         replace_file(Path(directory, f"{name}.{suffix}"), partial(Path.write_text, data=text))

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import zipfile
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -15,7 +16,7 @@ import numpy as np
 from firedrake_roc.online.compiler import Kernels, portable_library
 from firedrake_roc.online.data import ModelData
 from firedrake_roc.online.engine import Engine
-from firedrake_roc.online.export import c_numbers, exported_files, filled, replace_file
+from firedrake_roc.online.export import c_numbers, filled, private_source, replace_file
 
 _PLATFORMS = {"linux": ("linux64", ".so"), "darwin": ("darwin64", ".dylib")}
 # What XML cannot hold, or turns into a space.
@@ -53,7 +54,7 @@ def _variables(data: ModelData) -> list[_Variable]:
 def _description(data: ModelData, name: str, guid: str, step_size: float) -> bytes:
     variables, is_loop = _variables(data), bool(data.plan.steps)
     names = [_NO_TEXT.sub(lambda found: ascii(found[0])[1:-1], each.name) for each in variables]
-    if twice := [each for each in names if names.count(each) > 1 or not each]:
+    if twice := [each for each, count in Counter(names).items() if count > 1 or not each]:
         raise ValueError(
             f"An FMU's variables need names of their own, and {twice[0]!r} is not one. Rename that "
             "parameter, input or output."
@@ -63,10 +64,14 @@ def _description(data: ModelData, name: str, guid: str, step_size: float) -> byt
         generationTool="firedrake_roc", variableNamingConvention="flat",
     )  # fmt: skip
     unit = ElementTree.SubElement(
-        root, "CoSimulation", modelIdentifier=name, canHandleVariableCommunicationStepSize="true",
+        root, "CoSimulation", modelIdentifier=name,
+        canHandleVariableCommunicationStepSize="false" if is_loop else "true",
         canGetAndSetFMUstate="true", canNotUseMemoryManagementFunctions="true",
     )  # fmt: skip
     ElementTree.SubElement(ElementTree.SubElement(unit, "SourceFiles"), "File", name=f"{name}.c")
+    categories = ElementTree.SubElement(root, "LogCategories")
+    for category in ("logStatusWarning", "logStatusError"):
+        ElementTree.SubElement(categories, "Category", name=category)
     end = step_size * max(1, data.plan.steps)
     ElementTree.SubElement(
         root, "DefaultExperiment", startTime="0", stopTime=repr(end), stepSize=repr(step_size)
@@ -104,13 +109,13 @@ def write_fmu(
         raise ValueError(f"step_size must be a positive number, not {step_size!r:.80}.")
     path, (platform, suffix) = Path(path), _PLATFORMS[sys.platform]
     name = re.sub(r"^(?![A-Za-z])", "model_", re.sub(r"\W", "_", path.stem, flags=re.ASCII))
-    files = exported_files(data, kernels, engine, "unit")
-    model = files["c"].replace('#include "unit.h"', files["h"])
+    model = private_source(data, kernels, engine, "unit")
     guid = hashlib.sha256(f"{model}{step}".encode()).hexdigest()[:32]
     description = _description(data, name, guid, step)
     starts = [each.start for each in _variables(data) if each.start is not None]
     values = {"guid": guid, "step_size": repr(step), "starts": c_numbers(np.append(starts, 0))}
-    source = model + filled("fmu.c.in", values | {"is_loop": int(data.plan.steps > 0)})
+    flags = {"is_loop": int(data.plan.steps > 0), "reads_the_time": int(data.plan.reads_the_time)}
+    source = model + filled("fmu.c.in", values | flags)
     binary = portable_library(source)
 
     def write(scratch: Path) -> None:

@@ -18,7 +18,7 @@ from firedrake_roc.online.export import write_export
 from firedrake_roc.online.fmu import write_fmu
 from firedrake_roc.online.reports import report, report_gradient
 from firedrake_roc.online.runs import Runs
-from firedrake_roc.online.solution import ReducedSolution
+from firedrake_roc.online.solution import ReducedSolution, StateWeights
 from firedrake_roc.online.steps import refuse_if_steady
 from firedrake_roc.ranges.reading import parse
 
@@ -212,8 +212,20 @@ class ReducedModel:
         """
         return self._adjoint(solution, weights, None)
 
-    def _adjoint(self, solution: Any, weights: Any, last: np.ndarray | None) -> Gradient:
-        """Do the same, with weights on one run's `last` coefficients, in the wide basis."""
+    def _adjoint_of_piece(
+        self, solution: ReducedSolution, weights: Any, last: StateWeights
+    ) -> tuple[Gradient, StateWeights]:
+        """Do the same for one run, with weights on its last state. Return those on its start."""
+        bases, states = self._data.bases, np.atleast_2d(solution._states)
+        own = bases.restricted(last.coefficients, int(states[-1, -1])) if bases else last.coefficients
+        ends = np.append(last.clocks, own)
+        gradient = self._adjoint(solution, weights, ends)
+        clocks, first = np.split(ends, [len(last.clocks)])
+        if bases:
+            first = bases.lifted(np.append(first, states[0, -1])[None])
+        return gradient, StateWeights(clocks, first.reshape(last.coefficients.shape))
+
+    def _adjoint(self, solution: Any, weights: Any, ends: np.ndarray | None) -> Gradient:
         if not isinstance(solution, ReducedSolution):
             raise TypeError(f"adjoint takes the result of a solve, not {solution!r:.80}.")
         layout, names = solution._layout, self._layout.output_names
@@ -222,10 +234,7 @@ class ReducedModel:
                 "This solution is of another basis, size or problem. Give it to the model that "
                 "made it."
             )
-        if last is not None and (bases := self._data.bases):
-            frames = bases.frames[int(solution._states.flat[-1]), bases.groups]
-            last = np.einsum("snr,sr->sn", frames, last)
-        inputs, call = self._data.space.inputs, partial(self._engine.sweep_back, last)
+        inputs, call = self._data.space.inputs, partial(self._engine.sweep_back, ends)
         shapes, run = inputs.named_shapes, (layout.frames, layout.steps)
         gradient, status = swept_back(
             call, solution, weights, names, shapes, (*run, *solution._origin)

@@ -4,6 +4,7 @@ import ctypes
 import struct
 import threading
 import weakref
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -41,6 +42,24 @@ class Outcome(NamedTuple):
     solution: ReducedSolution
     status: int
     signals: list[np.ndarray]
+
+
+def _pieces(steps: int, frames: Any) -> Iterator[tuple[int, int, np.ndarray | None, Any]]:
+    """Cut a long run into pieces, given its recorded steps.
+
+    Yield each piece's first step, its number of passes, the steps that it keeps (None for all), and
+    their places among the run's frames.
+    """
+    wanted = np.zeros(0, dtype=int) if isinstance(frames, range) else np.array(frames)
+    order = np.argsort(wanted, kind="stable")
+    ascending = wanted[order]
+    for done in range(0, steps, _PIECE):
+        end = min(done + _PIECE, steps)
+        if isinstance(frames, range):
+            yield done, end - done, None, slice(done, end + 1)
+        else:
+            mine = slice(*np.searchsorted(ascending, [done, end + 1]))
+            yield done, end - done, ascending[mine] - done, order[mine]
 
 
 class _Memory:
@@ -163,12 +182,9 @@ class Runs:
     ) -> int:
         layout, status = whole.layout, 0
         frames, first = layout.unfolded(records), HEADER + layout.fields
-        wanted = np.asarray(layout.frames)
         records[:, CONVERGED], records[:, ITERATIONS] = 1, 0
-        for done in range(0, layout.steps, _PIECE):
-            steps = min(_PIECE, layout.steps - done)
-            mine = np.flatnonzero((wanted >= done + bool(done)) & (wanted <= done + steps))
-            engine = self._engine.running(steps, wanted[mine] - done)
+        for done, steps, kept, places in _pieces(layout.steps, layout.frames):
+            engine = self._engine.running(steps, kept)
             piece = np.empty((len(mu), engine.layout.width(bool(mode))))
             parts = [signal[:, done : done + steps] for signal in signals]
             status |= engine.run(mu, piece, mode, threads, parts, carries)
@@ -176,8 +192,8 @@ class Runs:
             counted = piece[:, ITERATIONS] + np.where(is_sound, records[:, ITERATIONS], done)
             records[was_sound, ITERATIONS] = counted[was_sound]
             records[:, CONVERGED], records[:, ESTIMATE:first] = is_sound, piece[:, ESTIMATE:first]
-            if len(mine):
-                frames[:, mine] = engine.layout.unfolded(piece)
+            if kept is None or len(kept):
+                frames[:, places] = engine.layout.unfolded(piece)
             carries = engine.layout.carry_of(piece)
         layout.carry_of(records)[:] = carries
         records[records[:, CONVERGED] == 0, ESTIMATE:] = np.nan

@@ -85,6 +85,17 @@ class Origin(NamedTuple):
     inputs: Any = None  # by pass, if it had any and they were not too many to keep
 
 
+@dataclass(frozen=True)
+class StateWeights:
+    """The derivatives of a number by the state at one end of a run."""
+
+    clocks: np.ndarray  # with the inputs first
+    coefficients: np.ndarray  # by slot, in the wide basis
+
+    def __add__(self, other: "StateWeights") -> "StateWeights":
+        return StateWeights(self.clocks + other.clocks, self.coefficients + other.coefficients)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ReducedSolution:
     """A reduced solution, or a batch of them, which adds a leading axis to every attribute.

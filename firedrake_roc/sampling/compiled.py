@@ -167,7 +167,14 @@ def _plan(compiler: TermCompiler) -> tuple[Plan, list[list[tuple]]]:
     if loop := script.loop:
         parameters = script.parameters[: len(script.space.parameters.names)]
         prepared = loop.prepared_from(parameters, bool(script.shape))
+        outputs = (output.expression for output in script.outputs.values())
+        measured = [item for output in outputs for item in script.derived.data_of(output)]
         plan = replace(
-            plan, bounds=(0, *ends), inputs=script.held_inputs, table=loop.table, prepared=prepared
+            plan,
+            bounds=(0, *ends),
+            inputs=script.held_inputs,
+            table=loop.table,
+            prepared=prepared,
+            reads_the_time=loop.reads_the_time(measured),
         )
     return plan, instructions

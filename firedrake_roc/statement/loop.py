@@ -13,8 +13,13 @@ from firedrake_roc.backend.arrays import digest, owned, storage_of, whole_storag
 from firedrake_roc.online.data import phase_of
 from firedrake_roc.statement.arrays import as_expression
 from firedrake_roc.statement.entries import Entry, read_entry
-from firedrake_roc.statement.expressions import among, is_uniform, label, once_each
-from firedrake_roc.statement.lines import Interpolation, Line, Solve, read_by, written_by
+from firedrake_roc.statement.expressions import is_uniform, label, once_each
+from firedrake_roc.statement.lines import Interpolation, Line, SetClock, Solve, read_by, written_by
+
+
+def _storage(items: Iterable) -> set[int]:
+    """Return what identifies the values of some Constants and Functions, whatever views them."""
+    return {whole_storage_of(part) for item in items for part in item.subfunctions}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +63,39 @@ class Loop:
     def prepared_from(self, parameters: list, moves: bool) -> str:
         """Name a value that the first passes compute from the parameters, for all later ones."""
 
-        def keys(items: Iterable) -> set[int]:
-            return {whole_storage_of(part) for item in items for part in item.subfunctions}
-
-        first, varying, found = self.bounds[-2], keys(parameters), []
+        first, varying, found = self.bounds[-2], _storage(parameters), []
         later = [line for entry in self.entries[first:] for line in entry.lines]
         for entry, line in ((e, line) for e in self.entries[:first] for line in e.lines):
-            if varying & keys(read_by(line)) or (
+            if varying & _storage(read_by(line)) or (
                 moves and isinstance(line, (Solve, Interpolation))
             ):
-                varying |= keys(written_by(line))
-                found.append((entry.target, keys(written_by(line))))
-        kept = keys(item for line in later for item in read_by(line))
-        kept -= keys(item for line in later for item in written_by(line))
+                varying |= _storage(written_by(line))
+                found.append((entry.target, _storage(written_by(line))))
+        kept = _storage(item for line in later for item in read_by(line))
+        kept -= _storage(item for line in later for item in written_by(line))
         return next((label(target) for target, own in found if own & kept), "")
+
+    def reads_the_time(self, measured: list) -> bool:
+        """Return whether a field or an output follows from a Constant that counts the passes.
+
+        Such a Constant is set from a table, or from its own earlier value. `measured` are the
+        Constants and Functions that the outputs read.
+        """
+        lines = [line for entry in self.entries[self.bounds[1] :] for line in entry.lines]
+        clocks = once_each(line for line in lines if isinstance(line, SetClock))
+
+        def following(sources: set[int]) -> set[int]:
+            found: set[int] = set()
+            while True:
+                readers = (line for line in clocks if _storage(read_by(line)) & (sources | found))
+                if (more := _storage(line.target for line in readers)) == found:
+                    return found
+                found = more
+
+        counters = _storage(line.target for line in clocks if line.is_table)
+        counters |= {k for k in _storage(line.target for line in clocks) if k in following({k})}
+        read = [item for line in lines if not isinstance(line, SetClock) for item in read_by(line)]
+        return bool(_storage(read + measured) & (counters | following(counters)))
 
     def with_entries(self, entries: Sequence[Entry], bounds: tuple[int, ...]) -> "Loop":
         """Return the loop with other entries, which write nothing new but what is their own."""
@@ -125,7 +149,7 @@ def loop_of(
     read = [item for line in lines for item in read_by(line)]
     read = once_each(read + [item for e in entries if e.array for item in e.array.data])
     for entry in entries:
-        if entry.stepper and among(time := entry.stepper.t, read) and not among(time, written):
+        if entry.stepper and _storage([time := entry.stepper.t]) & _storage(read) - _storage(written):
             raise ValueError(
                 f"The stepper in {entry.name} reads the time, {label(time)}, which is never "
                 "assigned. Add the entry (t, t + dt) after it."

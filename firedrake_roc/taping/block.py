@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import firedrake as fd
 import numpy as np
@@ -12,12 +12,12 @@ from pyadjoint import AdjFloat, Block, OverloadedType, get_working_tape, stop_an
 
 from firedrake_roc.backend.arrays import digest, owned, writable
 from firedrake_roc.online.model import ReducedModel
-from firedrake_roc.online.solution import Origin, ReducedSolution
+from firedrake_roc.online.solution import ReducedSolution
 from firedrake_roc.ranges.tables import signals_by_name
 from firedrake_roc.reduction.reconstruction import Reconstruction
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.statement.expressions import among, label
-from firedrake_roc.taping.flow import fixed_sources, results
+from firedrake_roc.taping.flow import fixed_sources, results, starting_fields
 from firedrake_roc.taping.replay import Replay
 
 _DECLARE = 'Write it in terms of "R" Functions, and declare those as Parameters.'
@@ -30,6 +30,23 @@ _FIRST_ORDER = (
 )
 # The meshes that reduced solves have moved. A shape starts anew each time, and does not read those.
 _moved: WeakSet = WeakSet()
+# So does a loop. For each variable that its reduced solves have left in a field that it starts from,
+# this has the loop and the variable that was there before, which still stands for the start.
+_starts: WeakKeyDictionary = WeakKeyDictionary()
+
+
+class _EndOfRun(OverloadedType):
+    """Joins the pieces of a run on the tape. Its adjoint value is a `StateWeights`."""
+
+    def __init__(self, parameters: np.ndarray) -> None:
+        super().__init__()
+        self.parameters = parameters
+
+    def _ad_create_checkpoint(self) -> "_EndOfRun":
+        return self
+
+    def _ad_restore_at_checkpoint(self, checkpoint: "_EndOfRun") -> "_EndOfRun":
+        return checkpoint
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +72,8 @@ def _overloaded(given: Any) -> Iterator[Any]:
 
 
 def _state_of(item: Any) -> Any:
+    if isinstance(item, _EndOfRun):
+        return item.parameters.tobytes()
     item = getattr(item, "coordinates", item)
     return digest(item) if hasattr(item, "dat") else np.asarray(item).tobytes()
 
@@ -66,7 +85,10 @@ def _assign_on_tape(item: fd.Function, values: np.ndarray) -> None:
 
 
 class ReducedSolveBlock(Block):
-    """Its first dependencies are the parameters that are "R" Functions. The rest must not vary.
+    """A reduced solve, or one piece of a run.
+
+    It depends on the parameters that are "R" Functions, then on what must not vary, and last on the
+    end of an earlier piece. Its results are the written fields, the outputs, and its own end.
 
     Making it assigns the parameters if `mu` gives them. `finish` then adds the results.
 
@@ -84,8 +106,7 @@ class ReducedSolveBlock(Block):
         super().__init__()
         script, self._tape = work.script, get_working_tape()
         self._mu, self._frames = solution.parameters, solution._layout.steps + 1
-        self._solution: ReducedSolution | None = None  # of the last replay
-        self._replay = Replay(work, model, {}, [])
+        self._replay, self._end = Replay(work, model, {}, []), _EndOfRun(self._mu)
         self._parameters = script.parameters[: len(work.space.parameters.names)]
         ends = np.cumsum([0, *(owned(item).size for item in self._parameters)])
         self._places = [
@@ -99,15 +120,25 @@ class ReducedSolveBlock(Block):
             self.add_dependency(item)
         fixed += [(self._variable(item), "a value of the inputs", _BY_ADJOINT)
                   for item in _overloaded(run["inputs"])]  # fmt: skip
-        fixed += self._go_on_from(run)
-        for item in fixed_sources(script, run["start"] is None):
+        earlier = self._earlier_piece(run["start"])
+        if earlier and not self._goes_on_from(earlier):
+            why = "start, which has other parameters,", "Keep them the same along a run."
+            fixed.append((earlier._end.block_variable, *why))
+            earlier = None
+        fixed += [(self._variable(item), label(item), _DECLARE) for item in fixed_sources(script)]
+        self._start = [(item, self._start_of(item)) for item in starting_fields(script)]
+        for item, variable in self._start if run["start"] is None else ():
             remedy = _BY_ADJOINT if among(item, script.inputs) else _DECLARE
-            fixed.append((self._variable(item), label(item), remedy))
+            fixed.append((variable, label(item), remedy))
         if script.mesh.block_variable not in _moved:
             fixed.append((self._variable(script.mesh), "the mesh", _SHAPE))
         fixed = list({id(entry[0]): entry for entry in fixed}.values())
         self._fixed = [(v, what, remedy, _state_of(v.saved_output)) for v, what, remedy in fixed]
         self.get_dependencies().extend(variable for variable, *_ in fixed)
+        if earlier:
+            self.add_dependency(earlier._end)
+        if script.steps:
+            self._replay = replace(self._replay, run=self._kept(run), earlier=earlier and earlier._replay)
 
     @staticmethod
     def _variable(item: Any) -> Any:
@@ -131,27 +162,29 @@ class ReducedSolveBlock(Block):
                 _assign_on_tape(item, self._mu[place])
         return cut
 
-    def _go_on_from(self, run: dict) -> list[tuple]:
-        """Note how to run again. After a start that is on the tape, that is from its beginning."""
-        space, start, passes = self._replay.work.space, run["start"], self._frames - 1
-        if not self._replay.work.script.steps:
-            return []
+    def _start_of(self, item: Any) -> Any:
+        """Return the variable that stands for the values which a loop starts from in a field."""
+        loop, variable = _starts.get(item.block_variable, (None, None))
+        return variable if loop and loop is self._replay.work.script.loop else self._variable(item)
+
+    def _earlier_piece(self, start: Any) -> "ReducedSolveBlock | None":
+        """Return the block that made a start, if that is still on the tape."""
+        block = getattr(start, "_block", None)
+        return block if block is not None and block in reversed(self._tape.get_blocks()) else None
+
+    def _goes_on_from(self, earlier: "ReducedSolveBlock") -> bool:
+        """Return whether an earlier piece has the same parameters, whatever the controls are."""
+        count = len(self._controls)
+        has_same_controls = earlier.get_dependencies()[:count] == self.get_dependencies()[:count]
+        return has_same_controls and np.array_equal(earlier._mu, self._mu)
+
+    def _kept(self, run: dict) -> dict:
+        """Return a run's keywords, with a copy of its inputs."""
+        space, passes = self._replay.work.space, self._frames - 1
         shapes = space.inputs.named_shapes
         signals = zip(shapes, signals_by_name(run["inputs"], shapes, space.parameters.names))
         inputs = {name: s.reshape(passes, *shapes[name]).copy() for name, s in signals}
-        earlier, cut = getattr(start, "_block", None), []
-        if earlier is not None and earlier in reversed(self._tape.get_blocks()):
-            count = len(self._controls)
-            is_same = earlier.get_dependencies()[:count] == self.get_dependencies()
-            if is_same and np.array_equal(start.parameters, self._mu):
-                before, cut = earlier._replay.run, [fixed[:3] for fixed in earlier._fixed]
-                inputs = {n: np.concatenate([before["inputs"][n], inputs[n]]) for n in inputs}
-                start, passes = before["start"], before["steps"] + passes
-            else:
-                why = "start, which has other parameters,", "Keep them the same along a run."
-                cut = [(variable, *why) for variable in earlier.get_dependencies()]
-        self._replay.run.update(inputs=inputs or None, steps=passes, start=start)
-        return cut
+        return {"inputs": inputs or None, "steps": passes, "start": run["start"]}
 
     def finish(self, solution: ReducedSolution, fields: list) -> TapedSolution:
         """Put the block on the tape, with the fields that have been written and the outputs."""
@@ -163,6 +196,7 @@ class ReducedSolveBlock(Block):
         _moved.update([script.mesh.block_variable] * bool(script.shape))
         for item in (item for item in script.inputs if isinstance(item, fd.Function)):
             _assign_on_tape(item, owned(item))
+        _starts.update({item.block_variable: (script.loop, before) for item, before in self._start})
         # Arrays of objects are slow and awkward, and serve nothing if no parameter is a control.
         is_steady, taped = solution._layout.frames is None, {}
         for name, values in solution.outputs.items() if is_steady or self._controls else ():
@@ -171,6 +205,7 @@ class ReducedSolveBlock(Block):
             for number in numbers:
                 self.add_output(number.block_variable)
             taped[name] = numbers[0] if is_steady else numbers
+        self.add_output(self._end.block_variable)
         self._names = list(taped)
         parts = solution._layout, solution._mu, solution._records, solution._origin
         return TapedSolution(*parts, self, taped)
@@ -186,13 +221,7 @@ class ReducedSolveBlock(Block):
         mu = self._mu.copy()
         for place, value in zip(self._places, inputs):
             mu[place] = owned(value).ravel()
-        if self._solution is None or not np.array_equal(mu, self._solution.parameters):
-            self._solution = solution = self._replay.solve(mu)
-            if (carry := solution._origin.carry) is not None:  # a replay holds the start fixed
-                plain = np.frombuffer(carry) if isinstance(carry, bytes) else carry
-                origin = Origin(plain[: solution._layout.carries[0]], solution._origin.inputs)
-                self._solution = replace(solution, _origin=origin)
-        return self._solution
+        return self._replay.solve(mu)
 
     def _varying(self) -> set:
         """Return the variables that follow from the controls of the present replay."""
@@ -213,33 +242,37 @@ class ReducedSolveBlock(Block):
             if (variable := self._fixed[k][0]).is_control or variable in varying:
                 raise self._refusal(k)
         outputs = (solution := self._solved_at(inputs)).outputs
-        numbers = (np.atleast_1d(outputs[name])[-self._frames :] for name in self._names)
+        numbers = (np.atleast_1d(outputs[name]) for name in self._names)
         functions = map(maybe_disk_checkpoint, self._replay.values(solution))
-        return [*functions, *(AdjFloat(value) for values in numbers for value in values)]
+        floats = (AdjFloat(value) for values in numbers for value in values)
+        return [*functions, *floats, _EndOfRun(solution.parameters)]
 
     def recompute_component(self, inputs: list, variable: Any, idx: int, prepared: list) -> Any:
         """Return one result."""
         return prepared[idx]
 
-    def prepare_evaluate_adj(self, inputs: list, adj_inputs: list, relevant: list) -> np.ndarray:
-        """Return the gradient by all parameters."""
+    def prepare_evaluate_adj(self, inputs: list, adj_inputs: list, relevant: list) -> tuple:
+        """Return the gradient by all parameters, and the weights on the start."""
         wanted, count = np.zeros(len(self._mu), dtype=bool), len(self._replay.results)
         for idx, _ in relevant:
-            if idx >= len(self._controls):
+            if idx < len(self._controls):
+                wanted[self._places[idx]] = True
+            elif idx - len(self._controls) < len(self._fixed):
                 raise self._refusal(idx - len(self._controls))
-            wanted[self._places[idx]] = True
         solution = self._solved_at(inputs)
-        seeds = np.reshape([bar or 0.0 for bar in adj_inputs[count:]], (-1, self._frames))
-        seeds = np.pad(seeds, [(0, 0), (solution._layout.steps + 1 - self._frames, 0)])
+        seeds = np.reshape([bar or 0.0 for bar in adj_inputs[count:-1]], (-1, self._frames))
         weights = dict(zip(self._names, seeds if solution._layout.frames else seeds[:, 0]))
-        return self._replay.gradient(solution, adj_inputs[:count], weights, wanted)
+        return self._replay.gradient(solution, adj_inputs[:count], weights, adj_inputs[-1], wanted)
 
     def evaluate_adj_component(
-        self, inputs: list, adj_inputs: list, variable: Any, idx: int, prepared: np.ndarray
-    ) -> fd.Cofunction:
-        """Return one parameter's share."""
+        self, inputs: list, adj_inputs: list, variable: Any, idx: int, prepared: tuple
+    ) -> Any:
+        """Return one parameter's share, or the earlier piece's."""
+        gradient, on_start = prepared
+        if idx >= len(self._controls):
+            return on_start
         dual = fd.Cofunction(self._controls[idx].function_space().dual())
-        writable(dual).flat[:] = prepared[self._places[idx]]
+        writable(dual).flat[:] = gradient[self._places[idx]]
         return dual
 
     def prepare_evaluate_tlm(self, *_: Any) -> None:

@@ -23,24 +23,34 @@ def _carried(loop: Loop) -> list:
     return found
 
 
-def fixed_sources(script: Script, with_start: bool) -> list:
-    """Return the Functions and Cofunctions whose values the model has taken as they were.
-
-    Those that a run begins with count only `with_start`.
-    """
-    items, start = list(script.data), list(script.inputs)
-    if simulation := script.simulation:
-        recorder = simulation.roles.record.recorder
-        items += [item for name, item in recorder.outside.items() if name in simulation.roles.fixed]
-        start += [item for name, item in recorder.outside.items() if name in recorder.carried]
-    elif script.loop:
-        start += _carried(script.loop)
-    elif script.problems[0].previous is not None:
-        start.append(script.result)
+def _on_tape(script: Script, items: list) -> list:
+    """Return the whole Functions and Cofunctions behind some items, less the parameters."""
     parameters = {storage_of(item) for item in script.parameters if not among(item, script.inputs)}
-    fields = (item for item in items + start * with_start if not isinstance(item, fd.Constant))
+    fields = (item for item in items if not isinstance(item, fd.Constant))
     others = (f for f in fields if not (is_coordinates(f) or storage_of(f) in parameters))
     return once_each(map(taped_whole, others))
+
+
+def fixed_sources(script: Script) -> list:
+    """Return the Functions and Cofunctions whose values the model has taken as they were."""
+    items = list(script.data)
+    if simulation := script.simulation:
+        outside = simulation.roles.record.recorder.outside
+        items += [item for name, item in outside.items() if name in simulation.roles.fixed]
+    return _on_tape(script, items)
+
+
+def starting_fields(script: Script) -> list:
+    """Return those whose values count only at the start of a run."""
+    items = list(script.inputs)
+    if simulation := script.simulation:
+        recorder = simulation.roles.record.recorder
+        items += [item for name, item in recorder.outside.items() if name in recorder.carried]
+    elif script.loop:
+        items += _carried(script.loop)
+    elif script.problems[0].previous is not None:
+        items.append(script.result)
+    return _on_tape(script, items)
 
 
 def results(script: Script, fields: list) -> list[fd.Function]:

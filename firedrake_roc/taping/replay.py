@@ -1,7 +1,7 @@
 """A reduced solve as a map from the parameters to the user's Functions, and its transpose."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -12,15 +12,40 @@ from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
 from firedrake_roc.online.model import ReducedModel
-from firedrake_roc.online.solution import ReducedSolution
+from firedrake_roc.online.solution import Origin, ReducedSolution, StateWeights
+from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.reduction.reconstruction import Reconstruction
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.taping.flow import bearing_on
 
-_STEP = 1e-5  # of a parameter's range, for central differences
+_STEP = 1e-5  # of a parameter's range, for differences
+# Pairs of an offset and a weight, for first derivatives of second order.
+_CENTRAL, _ONE_SIDED = ((-1, -0.5), (1, 0.5)), ((0, -1.5), (1, 2.0), (2, -0.5))
 
 
-@dataclass(frozen=True)
+def _stencil(space: ParameterSpace, mu: np.ndarray, k: int) -> list[tuple[np.ndarray, float]]:
+    """Return the points and the weights of a derivative by parameter k.
+
+    It does not step over an end of the range, beyond which the form may not be defined.
+    """
+    step = _STEP / space.stretch[k] * (abs(mu[k]) if space.log[k] else 1)
+    is_low, is_high = mu[k] - step < space.low[k], mu[k] + step > space.high[k]
+    step = -step if is_high else step
+    along = step * (np.arange(len(mu)) == k)
+    rule = _CENTRAL if is_low == is_high else _ONE_SIDED
+    return [(mu + offset * along, weight / step) for offset, weight in rule]
+
+
+def _with_fixed_start(solution: ReducedSolution) -> ReducedSolution:
+    """Drop the gradients that a solution's start may have."""
+    if (carry := solution._origin.carry) is None:
+        return solution
+    carry = np.frombuffer(carry) if isinstance(carry, bytes) else carry
+    origin = Origin(carry[: solution._layout.carries[0]], solution._origin.inputs)
+    return replace(solution, _origin=origin)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Replay:
     """One call of ``reducer.solve``, with the model that it had. It is collective.
 
@@ -28,20 +53,39 @@ class Replay:
     ----------
     run, results
         The keywords of `ReducedModel.solve`, and the Functions that are written.
+    earlier
+        The call on the same tape whose run this one goes on from, if any.
     """
 
     work: Workspace
     model: ReducedModel
     run: dict[str, Any]
     results: list[fd.Function]
+    earlier: "Replay | None" = None
+    _solutions: dict[bytes, ReducedSolution] = field(default_factory=dict)  # by the parameters
 
     def solve(self, mu: np.ndarray) -> ReducedSolution:
-        """Solve, or raise as Firedrake's solver would."""
+        """Solve, or raise as Firedrake's solver would. The earlier pieces are each solved once."""
+        unsolved, piece = [], self
+        while mu.tobytes() not in piece._solutions:
+            unsolved.append(piece)
+            if piece.earlier is None:
+                break
+            piece = piece.earlier
+        for piece in reversed(unsolved):
+            piece._solve_piece(mu)
+        return self._solutions[mu.tobytes()]
+
+    def _solve_piece(self, mu: np.ndarray) -> None:
         self.work.script.check_shape(mu)
+        start = {"start": self.earlier._solutions[mu.tobytes()]} if self.earlier else {}
         try:
-            return self.model.solve(mu, **self.run)
+            solution = self.model.solve(mu, **self.run | start)
         except ReducedSolveError as error:
             raise fd.ConvergenceError(str(error)) from None
+        if len(self._solutions) > 2 * len(mu):  # a gradient needs mu, and two more for each entry
+            del self._solutions[next(iter(self._solutions))]
+        self._solutions[mu.tobytes()] = _with_fixed_start(solution)
 
     def values(self, solution: ReducedSolution) -> list[fd.Function]:
         """Return copies of the results as a solution would leave them."""
@@ -67,11 +111,24 @@ class Replay:
         return reduced(self.work.comm, last)
 
     def gradient(
-        self, solution: ReducedSolution, bars: list, weights: dict, wanted: np.ndarray
-    ) -> np.ndarray:
-        """Return the `wanted` entries of a gradient by the parameters. The others mean nothing.
+        self,
+        solution: ReducedSolution,
+        bars: list,
+        weights: dict,
+        later: StateWeights | None,
+        wanted: np.ndarray,
+    ) -> tuple[np.ndarray, StateWeights]:
+        """Return this piece's share of a gradient by the parameters, and the weights on its start.
 
-        `bars` has a Cofunction or None for each result, and `weights` are those of the outputs.
+        Parameters
+        ----------
+        solution
+            The piece's own.
+        bars, weights, later
+            A Cofunction or None for each result, the weights of the outputs, and the weights that
+            later pieces put on the last state.
+        wanted
+            Which entries of the gradient are needed. The others mean nothing.
         """
         script, space = self.work.script, self.work.space.parameters
         duals = [
@@ -82,7 +139,10 @@ class Replay:
         ]
         seeds = [(self.results[k].subfunctions[j], seed) for k, j, seed in duals]
         last, mu = self._on_coefficients(solution, seeds), solution.parameters
-        gradient = self.model._adjoint(solution, weights, last).parameters
+        plan = self.work.compiled.plan
+        own = StateWeights(np.zeros(len(plan.inputs) + len(plan.clocks)), last)
+        found, first = self.model._adjoint_of_piece(solution, weights, own + later if later else own)
+        gradient = found.parameters
 
         def beyond_basis(point: np.ndarray) -> float:
             """Weigh what the coefficients do not give: exact Dirichlet values, a shape, clocks."""
@@ -97,7 +157,6 @@ class Replay:
         given = script.parameters[: len(space.names)]
         bears = np.repeat([id(p) in bearing for p in given], [owned(p).size for p in given])
         for k in np.flatnonzero(wanted & bears):
-            step = np.zeros(len(mu))
-            step[k] = _STEP / space.stretch[k] * (abs(mu[k]) if space.log[k] else 1)
-            gradient[k] += (beyond_basis(mu + step) - beyond_basis(mu - step)) / (2 * step[k])
-        return gradient
+            stencil = _stencil(space, mu, int(k))
+            gradient[k] += sum(weight * beyond_basis(point) for point, weight in stencil)
+        return gradient, first

@@ -11,7 +11,9 @@
 typedef struct {
     int passes;
     const double *coefficients, *weights;
-    const double *last_weights; /* on the last coefficients, or null */
+    /* Null, or weights on the last clocks and then on the last coefficients. The sweep replaces
+     * them by those on the start, which are the last of a run that this one goes on from. */
+    double *ends;
 } Goal;
 
 typedef struct {
@@ -270,8 +272,9 @@ static int sweep_back(Sweep *w, const Goal *goal, const double *inputs, int goes
 {
     Run *r = w->run;
     const Model *m = &r->model;
-    for (int k = 0; goal->last_weights && k < m->slots; k++)
-        copy(w->bar.state + k * m->ld, goal->last_weights + k * m->size, m->size);
+    if (goal->ends) copy(w->bar.symbols + m->parameters, goal->ends, m->clocks);
+    for (int k = 0; goal->ends && k < m->slots; k++)
+        copy(w->bar.state + k * m->ld, goal->ends + m->clocks + k * m->size, m->size);
     if (!m->bounds) {
         load_slot(r, 0, goal->coefficients);
         weigh_outputs(w, goal->weights);
@@ -279,6 +282,9 @@ static int sweep_back(Sweep *w, const Goal *goal, const double *inputs, int goes
     } else if (!sweep_loop(w, goal, inputs, goes_on, input_gradient)) return 0;
     settle(w);
     copy(gradient, w->bar.symbols, m->parameters);
+    if (goal->ends) copy(goal->ends, w->bar.symbols + m->parameters, m->clocks);
+    for (int k = 0; goal->ends && k < m->slots; k++)
+        copy(goal->ends + m->clocks + k * m->size, w->bar.state + k * m->ld, m->size);
     for (int k = 0; slopes && k < m->parameters; k++, slopes += slope_size(m)) {
         for (int i = 0; i < m->clocks; i++)
             gradient[k] += w->bar.symbols[m->parameters + i] * slopes[i];

@@ -15,6 +15,7 @@ typedef struct {
     double *symbols, *theta, *state;
     double *direction;                /* within the symbols */
     double spacing;                   /* the step for differences along the direction */
+    int inwards;                      /* 1 or -1 at the low or high end of its range, or else 0 */
     double *saved;                    /* room for the parameters and the clocks */
     double *inputs, *result, *behind; /* Model.scratch numbers each */
 } Context;
@@ -43,16 +44,21 @@ static ROC_COLD void term_tangent(const Context *at, int term, int count, int ou
     if (kernels[TANGENT]) kernels[TANGENT](count, at->result, at->inputs, fixed, at->symbols);
     if (kernels[TANGENT] && are_finite(at->result, size)) return;
     copy(at->saved, at->symbols, moving(m));
-    for (int sign = -1; sign <= 1; sign += 2) {
+    clear(at->result, size);
+    /* Beyond the end of a range the form may not be defined. Both rules are of second order. */
+    static const double central[] = {-0.5, 0, 0.5}, one_sided[] = {-1.5, 2, -0.5};
+    const double h = at->inwards < 0 ? -at->spacing : at->spacing;
+    for (int j = 0; j < 3; j += at->inwards ? 1 : 2) {
+        const double distance = (at->inwards ? j : j - 1) * h;
+        const double weight = (at->inwards ? one_sided : central)[j];
         for (int k = 0; k < moving(m); k++)
-            at->symbols[k] = at->saved[k] + sign * at->spacing * at->direction[k];
-        double *out = sign > 0 ? at->result : at->behind;
-        clear(out, size);
-        kernels[VALUE](count, out, at->inputs, fixed, at->symbols);
+            at->symbols[k] = at->saved[k] + distance * at->direction[k];
+        clear(at->behind, size);
+        kernels[VALUE](count, at->behind, at->inputs, fixed, at->symbols);
+        for (size_t i = 0; i < size; i++) at->result[i] += weight * at->behind[i];
     }
     copy(at->symbols, at->saved, moving(m));
-    for (size_t i = 0; i < size; i++)
-        at->result[i] = (at->result[i] - at->behind[i]) / (2 * at->spacing);
+    for (size_t i = 0; i < size; i++) at->result[i] /= h;
 }
 
 /* `sizes` has the typical magnitude of each of the system's unknown values. */

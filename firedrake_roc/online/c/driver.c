@@ -253,12 +253,12 @@ static int adjoint_of_one(Sweep *w, const Origin *from, const Goal *goal, double
 }
 
 /* For each of `count` runs that began as roc_run's do, gives the gradients of a weighted sum. Each
- * has coefficients and weights on the outputs for all its steps, and may have weights on its last
- * coefficients. Returns the union of the status bits. */
+ * has coefficients and weights on the outputs for all its steps. A single run may have a Goal's
+ * `ends`. Returns the union of the status bits. */
 ROC_API int roc_adjoint(const Packed *packed, const Pullback *pullbacks, int count,
                         const double *mu, const double *inputs, const double *carries,
                         size_t carry_size, int passes, const double *coefficients,
-                        const double *weights, const double *last, double *gradients,
+                        const double *weights, double *ends, double *gradients,
                         double *input_gradients)
 {
     Run r;
@@ -274,7 +274,7 @@ ROC_API int roc_adjoint(const Packed *packed, const Pullback *pullbacks, int cou
         const Origin from = {mu + k * m->parameters, inputs + k * values,
                              carries ? carries + k * carry_size : NULL, carry_size};
         const Goal goal = {passes, coefficients + k * steps * state,
-                           weights + k * steps * m->outputs, last ? last + k * state : NULL};
+                           weights + k * steps * m->outputs, ends};
         lay_out_sweep(&w, passes, &(Arena){memory, 0});
         status |= adjoint_of_one(&w, &from, &goal, gradients + k * m->parameters,
                                  input_gradients ? input_gradients + k * values : NULL);

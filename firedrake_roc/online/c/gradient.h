@@ -33,6 +33,8 @@ static ROC_COLD void aim(Run *r, int parameter)
     r->at.direction[parameter] = 1;
     copy(r->at.direction + m->parameters, clock_slope(r, parameter), m->clocks);
     r->at.spacing = ROC_DIFFERENCE / speed(r, parameter);
+    const double x = r->at.symbols[parameter], h = r->at.spacing;
+    r->at.inwards = (x - h < m->low[parameter]) - (x + h > m->high[parameter]);
     term_tangent(&r->at, 0, 1, m->thetas, NULL);
     copy(r->slope, r->at.result, m->thetas);
     copy(r->base, r->at.symbols, moving(m));
@@ -86,14 +88,15 @@ static ROC_COLD void curvature(Run *r, Solver *s, const double *x, int parameter
     const double rate = length(s, x) + (parameter >= 0 ? speed(r, parameter) : 0);
     clear(out, ld);
     for (int sign = -1; sign <= 1 && rate > 0; sign += 2) {
-        const double h = sign * 1e-6 / rate;
+        const double spacing = 1e-6 / rate;
+        const double h = (sign + (parameter >= 0 ? r->at.inwards : 0)) * spacing;
         copy(s->trial, s->c, ld);
         axpy(ld, h, x, s->trial);
         if (parameter >= 0) shift(r, &s->system, parameter, h, h);
         set_unknown(&s->system, s->trial);
         linearise(&s->system, s->jacobian);
         transposed_product(s->qr.rows, ld, s->jacobian, s->residual, s->trial);
-        axpy(ld, 0.5 / h, s->trial, out);
+        axpy(ld, sign * 0.5 / spacing, s->trial, out);
     }
     if (parameter >= 0) shift(r, &s->system, parameter, 0, 0);
 }

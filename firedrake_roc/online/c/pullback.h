@@ -36,9 +36,13 @@ static void pull_back_block(const Evaluator *e, const Block *b, const double *we
         gather_inputs(count * b->inputs, e->dofs, dofs, at->inputs);
         clear(at->result, (size_t)round_up(count, 4) * b->outputs);
         clear(at->behind, (size_t)count * b->inputs);
-        for (; pair < b->pairs && b->source[pair] < (first + count) * b->outputs; pair++)
-            at->result[b->source[pair] - first * b->outputs]
-                += b->weight[pair] * weights[b->target[pair]];
+        int has_weight = 0;
+        for (; pair < b->pairs && b->source[pair] < (first + count) * b->outputs; pair++) {
+            const double weight = b->weight[pair] * weights[b->target[pair]];
+            at->result[b->source[pair] - first * b->outputs] += weight;
+            has_weight |= weight != 0;
+        }
+        if (!has_weight) continue; /* an output that is not asked for may have no derivative */
         const double *fixed = b->fixed + (size_t)first * b->fixed_size;
         call_pullback(bar, at, b->term, count, at->result, fixed);
         for (int i = 0; i < count * b->inputs; i++) bar->dofs[dofs[i]] += at->behind[i];

@@ -12,7 +12,7 @@ PREAMBLE = Path(__file__).with_suffix(".h").read_text()
 _SMOOTH = "exp log sin cos tan sinh cosh tanh asin acos atan erf".split()
 _MACROS = {f: f"LANEWISE({f}, " for f in _SMOOTH}
 _MACROS |= {f: f"EACH_LANE({f}, " for f in ("sqrt", "fabs", "roc_finite", "roc_step")}
-_MACROS |= {f: f"EACH_PAIR({f}, " for f in ("fmin", "fmax", "atan2")}
+_MACROS |= {f: f"EACH_PAIR({f}, " for f in ("fmin", "fmax", "atan2", "roc_weighted")}
 _MACROS |= {"pow": "LANEWISE_POW(", "SMALL_POWER": "SMALL_POWER(", "LANES": "LANES("}
 _CALL = re.compile(r"\b(\w+)\(")
 # Larger element tensors leave the fastest cache, and their own loops are long enough.

@@ -76,6 +76,8 @@ class Chain:
 
 def _loop(chain: Chain, define: Callable[[str], str]) -> str:
     real = "lanes" if chain.is_wide else "double"
+    # One kernel of Constants gives the weights theta of all outputs.
+    is_shared = not (chain.sizes["state"] or chain.sizes["fixed"])
 
     def named(code: str) -> str:
         return define(lanes.widened(code) if chain.is_wide else code)
@@ -83,7 +85,9 @@ def _loop(chain: Chain, define: Callable[[str], str]) -> str:
     def back(call: Call) -> str:
         bars = [BAR + call.places[k] for k in call.varying]
         arguments = ", ".join([BAR + call.places[0], *call.places[1:], *bars])
-        return f"{named(reversed_kernel(call.code, call.varying))}({arguments});" if bars else ""
+        if not bars:
+            return ""
+        return f"{named(reversed_kernel(call.code, call.varying, is_shared))}({arguments});"
 
     lines = [f"{real} {n}[{k}] = {{0}}, {BAR}{n}[{k}] = {{0}};" for n, k in chain.derived.items()]
     lines += [f"{named(call.code)}({', '.join(call.places)});" for call in chain.derivations]

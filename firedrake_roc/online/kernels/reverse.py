@@ -13,6 +13,7 @@ BAR = "bar_"  # before a name: the derivative of the weighted result with respec
 PREAMBLE = """
 static inline double roc_finite(double x) { return isfinite(x) ? x : 0; }
 static inline double roc_step(double x) { return x > 0; }
+static inline double roc_weighted(double weight, double x) { return weight != 0 ? weight * x : 0; }
 """
 
 
@@ -34,25 +35,28 @@ def _forward(scope: Scope, needed: set[str], own: set[str]) -> list[str]:
     return lines[::-1]
 
 
-def _pulled_back(line: Assignment, needed: set[str], has_branches: bool) -> list[str]:
+def _pulled_back(line: Assignment, needed: set[str], is_guarded: bool) -> list[str]:
     bar, lines = BAR + line.place, []
     for place, factor in line.value.partials:
         needed |= names_in(factor) | names_in(place.partition("[")[2])
-        lines.append(f"{BAR}{place} = {BAR}{place} + {bar} * ({factor});")
-    if lines and has_branches:  # a branch that was not taken may hold NaN
-        lines = [f"if ({bar} != 0) {{", *lines, "}"]
+        product = f"roc_weighted({bar}, {factor})" if is_guarded else f"{bar} * ({factor})"
+        lines.append(f"{BAR}{place} = {BAR}{place} + {product};")
     return lines + [f"{bar} = 0.0;"] * (not line.adds)
 
 
-def reversed_kernel(code: str, varying: list[int]) -> str:
+def reversed_kernel(code: str, varying: list[int], may_lack_weights: bool) -> str:
     """Return a kernel's adjoint.
 
     Its first argument holds a weight for each result, and may be overwritten. Then come the
     kernel's other arguments, and for those at the `varying` positions the arrays to which the
     derivatives are added.
+
+    A value without weight may have an infinite slope, which must then not count. That can happen in
+    a branch that is not taken, and anywhere if some of the results `may_lack_weights`.
     """
     kernel = Reading(code, varying)
-    everywhere, has_branches = _uses(kernel.top), "?" in code
+    everywhere = _uses(kernel.top)
+    is_guarded = may_lack_weights or any(switch in code for switch in ("?", "fmin(", "fmax("))
 
     def backward(scope: Scope) -> tuple[list[str], set[str]]:
         """Return a scope's adjoint, and the values that it needs from outside."""
@@ -63,7 +67,7 @@ def reversed_kernel(code: str, varying: list[int]) -> str:
                 lines += [each.opening, *inner, "}"] if inner else []
                 needed |= outside
             elif each.name in kernel.active:
-                lines += _pulled_back(each, needed, has_branches)
+                lines += _pulled_back(each, needed, is_guarded)
         own = {name for name, count in _uses(scope).items() if count == everywhere[name]}
         return _forward(scope, needed, own) + lines, needed - own
 
