@@ -1,7 +1,8 @@
 """The error estimate of each field and output, for a model of any size.
 
 A field's is the sampled residual, times the usual ratio of true error to that residual, times a
-margin. An output's is the fields' estimate, times the ratio of its true error to theirs.
+margin. An output's is the fields' estimate, times the ratio of its true error to theirs. The online
+solver's stopping tolerance is kept far below both, and neither is less than what that leaves.
 """
 
 from dataclasses import replace
@@ -11,9 +12,11 @@ import numpy as np
 
 from firedrake_roc.offline.errors import Errors
 from firedrake_roc.offline.output_errors import OutputErrors
-from firedrake_roc.offline.tuning import HIGH, MARGIN, NEAR, NOISE, ROUND_OFF, SAMPLES
+from firedrake_roc.offline.tuning import FINEST_STOP, HIGH, MARGIN, NEAR, NOISE, ROUND_OFF, SAMPLES, STOPPING_SHARE
+from firedrake_roc.online.data import Truncation
 from firedrake_roc.online.engine import Sweep
 from firedrake_roc.reduction.state import ErrorSample, State
+from firedrake_roc.reduction.workspace import Workspace
 
 
 def greedy_samples(state: State, size: int) -> list[ErrorSample]:
@@ -52,8 +55,18 @@ def _shrinkage(state: State, pool: Sweep) -> np.ndarray | float:
     return np.sqrt(known.max(axis=0) / np.where(usual > 0, usual, np.inf)).clip(min=1)
 
 
-def _fitted(errors: Errors, size: int, pool: Sweep) -> dict[str, np.ndarray]:
-    """Return the factor and the floor of the model of a size."""
+def _iterates(work: Workspace) -> bool:
+    """Return whether the online solver's results depend on its stopping tolerance."""
+    return not all(equation.linear for equation in work.equations)
+
+
+def _tightened(tolerance: float, error: float) -> float:
+    """Return a stopping tolerance that does not show next to a relative error of the fields."""
+    return min(tolerance, max(STOPPING_SHARE * error, FINEST_STOP))
+
+
+def _fitted(errors: Errors, size: int, pool: Sweep) -> dict[str, Any]:
+    """Return the factor, the floor and the stopping tolerance of the model of a size."""
     work, interpolates = errors.work, errors.interpolates
     usual, fields = _usual(pool.residual), np.ones(len(work.dofs.fields))
     own = [sample for sample in errors.samples(size) if np.isfinite(sample.errors).all()]
@@ -70,7 +83,11 @@ def _fitted(errors: Errors, size: int, pool: Sweep) -> dict[str, np.ndarray]:
     ratios += [s.errors / max(s.residual, ROUND_OFF) for s in earlier]
     factor = MARGIN * np.sqrt(max(1, SAMPLES / unseen)) * _rms(ratios or [0 * fields])
     factor *= _shrinkage(work.state, pool)
-    return {"factor": factor, "floor": np.maximum(factor * usual, ROUND_OFF)}
+    floor = np.maximum(factor * usual, ROUND_OFF)
+    if not _iterates(work):
+        return {"factor": factor, "floor": floor}
+    tolerance = _tightened(work.state.truncations[size - 1].tolerance, floor.max())
+    return {"factor": factor, "floor": np.maximum(floor, tolerance), "tolerance": tolerance}
 
 
 def estimates(state: State, sweep: Sweep) -> np.ndarray:
@@ -122,8 +139,33 @@ def for_fields(errors: Errors, sizes: range, pool: Sweep | None = None) -> State
     return replace(state, sweep=replace(state.sweep, estimate=estimate))
 
 
-def for_outputs(errors: OutputErrors, state: State, sizes: range) -> State:
-    """Return a state with the outputs' estimates fitted, for the models of some sizes."""
+def _with_output_factors(
+    errors: OutputErrors, truncation: Truncation, size: int, may_tighten: bool
+) -> Truncation:
+    """Return the model of a size with its outputs' estimates, and a tolerance that suits those.
+
+    An energy or a compliance can be as accurate as the square of the fields' error. What the online
+    solver leaves undone is an error in any direction, and so changes it in the first order.
+    """
+    factors, tolerance = _output_factors(errors, size), truncation.tolerance
+    least_estimate, sensitivities = truncation.floor.max(), errors.sensitivities.max(axis=0)
+    responds = sensitivities > 0
+    if _iterates(errors.work) and np.isfinite(least_estimate) and responds.any():
+        # A time loop's tolerance is tight already, and its samples show what that leaves.
+        if may_tighten and not errors.work.script.steps:
+            # The least error of the fields that would move an output by its usual estimate
+            error = least_estimate * (factors[responds] / sensitivities[responds]).min()
+            tolerance = _tightened(tolerance, error)
+        factors = np.maximum(factors, MARGIN * tolerance * sensitivities / least_estimate)
+    return replace(truncation, output_factors=factors, tolerance=tolerance)
+
+
+def for_outputs(errors: OutputErrors, state: State, sizes: range, may_tighten: bool = True) -> State:
+    """Return a state with the outputs' estimates fitted, for the models of some sizes.
+
+    Unless it `may_tighten` their stopping tolerances, the models give the answers that they gave.
+    """
+    truncations = list(state.truncations)
     for size in sizes if errors.work.functionals else ():
-        state = state.with_truncation(size, output_factors=_output_factors(errors, size))
-    return state
+        truncations[size - 1] = _with_output_factors(errors, truncations[size - 1], size, may_tighten)
+    return replace(state, truncations=tuple(truncations))

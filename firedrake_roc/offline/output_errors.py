@@ -12,6 +12,7 @@ from firedrake_roc.online.engine import Moment
 from firedrake_roc.reduction import engines
 from firedrake_roc.reduction.functionals import assembled_outputs, is_timed
 from firedrake_roc.reduction.results import Results, spread_steps
+from firedrake_roc.reduction.state import State
 from firedrake_roc.reduction.workspace import Workspace
 
 # Outputs are assembled at the first steps of a run, which are unlike the rest, and at so many more.
@@ -52,6 +53,15 @@ class OutputErrors(Errors):
         if script.steps and not is_uneven:
             later = spread_steps(script.steps, 0, _LATER_STEPS)
             self._steps = np.union1d(self._steps[:_FIRST_STEPS], [*later, script.steps])
+
+    def with_tolerances_of(self, state: State) -> "OutputErrors":
+        """Return the errors of the same models, once their solvers stop as a later state says."""
+        pairs = zip(self.work.state.truncations, state.truncations)
+        if all(before.tolerance == now.tolerance for before, now in pairs):
+            return self
+        errors = OutputErrors(self.work.having(state=state), self.interpolates)
+        errors._known, errors._usual = self._known, self._usual
+        return errors
 
     @cached_property
     def _usual(self) -> list[Moment]:

@@ -109,7 +109,8 @@ def concerns(work: Workspace, greedy: Greedy, folds: list[np.ndarray]) -> list[s
             + "Do not use the model there. Narrow the ranges, or use a more robust solver."
         )
     is_judged = not state.is_projected and state.size > SAMPLES and not state.bases
-    if is_judged and (excess := choice.excess(greedy.kind, work)) > FAR**2:
+    wants_more = greedy.stop_reason != REACHED_TOL
+    if is_judged and wants_more and (excess := choice.excess(greedy.kind, work)) > FAR**2:
         found.append(
             f"The reduced error is about {excess:.0f} times the projection error: the basis could "
             "do far better than least squares on the residual does, as happens on stiff problems. "

@@ -91,8 +91,11 @@ class Trainer:
         self.places, work = sampled_places(self.work), with_functionals(self.work)
         errors, size = OutputErrors(work, self.kind.interpolates), work.state.size
         first = size if work.state.bases else 1  # several bases have no truncations
-        state = work.state if is_loaded else estimate.for_fields(errors, range(first, size))
-        self.work = work.having(state=estimate.for_outputs(errors, state, range(first, size + 1)))
+        state, sizes = work.state, range(first, size + 1)
+        if not is_loaded:
+            state = estimate.for_outputs(errors, estimate.for_fields(errors, sizes[:-1]), sizes)
+            errors = errors.with_tolerances_of(state)
+        self.work = work.having(state=estimate.for_outputs(errors, state, sizes, may_tighten=False))
         self.is_finished = True
 
     def supplied(self, pairs: Any) -> Supplied:

@@ -23,5 +23,9 @@ FAR = 10.0
 NOISE = 1e-9
 # What a sum of a hundred basis vectors can be off by.
 ROUND_OFF = 1e-13
+# The online solver stops this far below the usual estimate of the fields and of each output,
+STOPPING_SHARE = 1 / 100
+# but no lower than this, where the round-off of a reduced equation begins.
+FINEST_STOP = 1e-12
 # So many failed truth solves before any success mean a faulty set-up, not bad luck.
 EARLY_FAILURES = 12

@@ -77,7 +77,7 @@ def _load(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
 def driver_source() -> str:
     """Return the hand-written solver as one translation unit."""
     headers = "dense qr model blocks system solver secant run bases estimate gradient".split()
-    headers += ["passes", "stepping", "pullback", "adjoint"]
+    headers += ["roots", "passes", "stepping", "pullback", "adjoint"]
     names = [*(f"{header}.h" for header in headers), "driver.c"]
     lines = "\n".join((C_DIRECTORY / name).read_text() for name in names).splitlines(True)
     return "".join(line for line in lines if not line.startswith('#include "'))

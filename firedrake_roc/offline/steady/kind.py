@@ -35,7 +35,9 @@ from firedrake_roc.truth.solver import TruthSolver
 _RULE_SHARE = 1 / 10
 # A rougher rule saves few cells, and a finer one is below the truth solver's noise.
 _RULE_LIMITS = 1e-11, 1e-3
-_SMOOTH = 1e-8  # a solve this exact has differences that agree with its gradients
+# The loosest stopping tolerance: first differences then still agree with the gradients.
+# `estimate.py` tightens it for accurate fields and outputs.
+_SMOOTH = 1e-8
 
 
 def _error_level(state: State) -> float:

@@ -3,15 +3,11 @@
 #define ROC_PASSES_H
 
 #include "bases.h"
-#include "estimate.h"
 #include "gradient.h"
+#include "roots.h"
 
 /* A run has blown up once a field is this many times larger than any in training. */
 #define ROC_BLOW_UP 1e3
-/* Shares of a time step's change: a prediction that is within the first was borne out, and an
- * equation whose linearisation is within the second has no other root on the way. */
-#define ROC_BORNE_OUT 0.1
-#define ROC_NEARLY_LINEAR 0.25
 
 static void begin(Run *r, const double *mu)
 {
@@ -40,115 +36,6 @@ static int shape_is_sound(Run *r)
     if (!r->model.guard.rows) return 1;
     prepare(&r->guard, 0);
     return r->guard.offset[0] == 0;
-}
-
-/* Solves a steady problem from the anchors, or from the state if it is `given`. */
-static int solve_steady(Run *r, Solver *s, int given, double *fields)
-{
-    const Model *m = &r->model;
-    prepare(&s->system, 1);
-    if (m->inverses && !given) {
-        const size_t k = m->anchor_inverse[r->anchor];
-        guess(r, m->monomials, s->c);
-        if (broyden(s, m->inverse + k * s->qr.rows * m->ld, r->history, m->tolerance)) {
-            s->sensitivity = m->sensitivity[k];
-            copy(r->at.state, s->c, m->ld);
-            watch(r, s, 0);
-            return 1;
-        }
-    }
-    for (int attempt = 0; attempt < (given ? 1 : 2); attempt++) {
-        if (given) copy(s->c, r->at.state, m->ld);
-        else guess(r, attempt ? 1 : m->monomials, s->c);
-        s->factorised = 0;
-        const int converged = gauss_newton(s, m->tolerance);
-        copy(r->at.state, s->c, m->ld);
-        r->so_far.square = r->so_far.largest = r->so_far.samples = 0;
-        watch(r, s, 0);
-        /* A kink or round-off stops the descent. That is no failure if the rest would not show. */
-        if (converged || s->unfinished <= fmax(1e-7, fmin(0.1 * estimate(r, fields), 1e-2)))
-            return 1;
-    }
-    return 0;
-}
-
-/* Extrapolates from the backward differences of `known` solutions, for as long as those fall. */
-static void predict(const Run *r, Solver *s, const double *differences, long long known)
-{
-    const int orders = r->model.secants ? ORDERS : 2;
-    double before = INFINITY;
-    copy(s->c, differences, s->qr.ld);
-    for (int k = 1; k < orders && k < known; k++) {
-        const double *difference = differences + k * r->widest, size = length(s, difference);
-        if (!(size < before)) break;
-        axpy(s->qr.ld, 1, difference, s->c);
-        before = size;
-    }
-}
-
-static void remember(const Run *r, const Solver *s, double *differences)
-{
-    for (int j = 0; j < s->qr.ld; j += 4) {
-        quad value = QUAD(s->c + j);
-        for (int k = 0; k < ORDERS; k++) {
-            double *entry = differences + k * r->widest + j;
-            const quad old = QUAD(entry);
-            QUAD(entry) = value, value -= old;
-        }
-    }
-}
-
-/* Whether an extrapolation may have led past a pole, to another root than the one that the script
- * finds from its last solution. It overwrites the prediction. */
-static int may_have_strayed(Solver *s, double *prediction, const double *last, double tolerance)
-{
-    double *way = s->work[2], *miss = prediction;
-    for (int j = 0; j < s->qr.ld; j++) way[j] = s->c[j] - last[j], miss[j] -= s->c[j];
-    const double change = length(s, way);
-    if (length(s, miss) <= ROC_BORNE_OUT * change + 1e3 * tolerance) return 0;
-    evaluate(&s->system, last, s->trial_residual);
-    if (s->updated) transposed_product(s->qr.rows, s->qr.ld, s->jacobian, s->trial_residual, miss);
-    else least_squares(&s->qr, s->trial_residual, miss);
-    axpy(s->qr.ld, -1, way, miss);
-    return !(length(s, miss) <= ROC_NEARLY_LINEAR * change);
-}
-
-/* Solves in a loop. `turn` counts the passes of the phase that repeats, and is 0 before it. */
-static int solve_step(Run *r, Solver *s, long long turn, double *last)
-{
-    const Equation *e = &s->equation;
-    const int ld = s->qr.ld;
-    if (!e->size) return 1;
-    prepare(&s->system, !(e->constant && s->factorised));
-    if (s->inverted) {
-        transposed_product(s->qr.rows, ld, s->jacobian, s->system.offset, s->c);
-        s->iterations++;
-        return 1;
-    }
-    clear(s->c, ld);
-    if (turn <= 1) gather(r, e, r->at.state, s->c);
-    else predict(r, s, last, turn - 1);
-    /* Stage derivatives can be far larger than the fields. */
-    const double unit = fmax(1, length(s, s->c)), tolerance = unit * r->model.tolerance;
-    const int is_quick = r->model.secants && turn && !e->linear;
-    double *prediction = s->work[1];
-    int converged = 0;
-    copy(prediction, s->c, ld);
-    if (is_quick && e->tested) {
-        if (!(converged = s->updated = broyden_onwards(s, tolerance))) copy(s->c, prediction, ld);
-        s->factorised = 0;
-    }
-    converged = converged || gauss_newton(s, tolerance) || s->unfinished <= 1e-6 * unit;
-    if (turn > 1 && (!converged || (is_quick && may_have_strayed(s, prediction, last, tolerance)))) {
-        copy(s->c, last, ld);
-        s->factorised = s->updated = 0;
-        converged = gauss_newton(s, tolerance) || s->unfinished <= 1e-6 * unit;
-    }
-    remember(r, s, last);
-    /* Inverting costs as much as one step for each row. */
-    const int pays = turn && r->passes_ahead > s->qr.rows && !r->gradients;
-    if (pays && e->constant && !s->system.live) invert(s);
-    return converged;
 }
 
 /* sum = the weighted slots of a COMBINE line: its target, its first pair, and how many. */

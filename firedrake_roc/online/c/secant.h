@@ -10,6 +10,9 @@ enum { MAX_SECANTS = 12 };
 /* In a loop: the steps that a fresh inverse takes, and how many are tried with an old one. */
 enum { FRESH_SECANTS = 4, MAX_OLD_SECANTS = 20 };
 
+/* Steps below this that stop shrinking are round-off, which Newton's method would meet too. */
+#define ROC_NOISY_STEP 1e-10
+
 /* Returns whether it converged. `inverse` is transposed and negated. The updates are kept as the
  * steps themselves, in room for MAX_SECANTS. */
 static int broyden(Solver *s, const double *inverse, double *steps, double tolerance)
@@ -33,6 +36,7 @@ static int broyden(Solver *s, const double *inverse, double *steps, double toler
         /* The ratio of two steps is erratic, so the worse of the last two predicts the next. */
         const double ratio = n ? size / last : 1;
         if (size * fmin(1, fmax(ratio, rate)) <= tolerance) return 1;
+        if (n > 1 && size < ROC_NOISY_STEP && fmin(ratio, rate) > 0.5) return 1;
         if (!n) first = size;
         squares[n] = dot(ld, step, step), last = size, rate = ratio;
     }

@@ -5,9 +5,14 @@
 #include "qr.h"
 #include "system.h"
 
-/* A rough model converges only linearly, hence so many iterations. Steps that raise the residual
- * can cycle, so only the first few may. After 30 halvings a step is below any tolerance. */
-enum { MAX_ITERATIONS = 200, BOLD_ITERATIONS = 12, MAX_HALVINGS = 30 };
+/* A rough model converges only linearly, hence so many iterations. After 30 halvings a step is
+ * below any tolerance. */
+enum { MAX_ITERATIONS = 200, MAX_HALVINGS = 30 };
+/* A bold step raises the residual. On a rough model of a stiff problem, such as a bent beam, those
+ * save most of the iterations. They can cycle, so only the first iterations may take them. They can
+ * also end at a false root, so a caller that allows them must check the result. */
+enum { BOLD_ITERATIONS = 12 };
+enum { CAUTIOUS, BOLD };
 
 typedef struct {
     Equation equation;
@@ -20,6 +25,7 @@ typedef struct {
     double sensitivity; /* how strongly the residual responds to an error of size 1 */
     double unfinished;  /* the step that was left, if the descent stalled */
     int iterations;
+    int was_bold;       /* whether the last descent took a bold step */
     int factorised;     /* whether the QR is from this run */
     int inverted;       /* whether `jacobian` holds the negated pseudo-inverse, transposed */
     int updated;        /* whether it holds an approximation of that, from secant updates */
@@ -76,6 +82,7 @@ static int try_step(Solver *s, double t, double limit, int bold)
     evaluate(&s->system, s->trial, s->trial_residual);
     const double square = dot(rows, s->trial_residual, s->trial_residual);
     if (!(isfinite(square) && (square <= limit || (bold && contracts(s, t))))) return 0;
+    s->was_bold |= square > limit;
     copy(s->c, s->trial, ld);
     copy(s->residual, s->trial_residual, rows);
     s->square = square;
@@ -83,11 +90,11 @@ static int try_step(Solver *s, double t, double limit, int bold)
 }
 
 /* Returns whether it converged. The last iterate stays in s->c either way. */
-static int gauss_newton(Solver *s, double tolerance)
+static int gauss_newton(Solver *s, double tolerance, int manner)
 {
     const Equation *e = &s->equation;
     const int rows = s->qr.rows;
-    s->unfinished = INFINITY;
+    s->unfinished = INFINITY, s->was_bold = 0;
     evaluate(&s->system, s->c, s->residual);
     s->square = dot(rows, s->residual, s->residual);
     if (!isfinite(s->square)) return 0;
@@ -118,7 +125,7 @@ static int gauss_newton(Solver *s, double tolerance)
         /* Round-off hides the gain of a tiny step. */
         double t = 1;
         int halvings = 0;
-        const int bold = fresh && iteration < BOLD_ITERATIONS;
+        const int bold = manner == BOLD && fresh && iteration < BOLD_ITERATIONS;
         while (!try_step(s, t, size < 1e-8 ? INFINITY : s->square - 1e-4 * t * gain, bold)) {
             if (!fresh || ++halvings > MAX_HALVINGS) {
                 t = 0;
