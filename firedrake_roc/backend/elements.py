@@ -43,6 +43,17 @@ def is_pointwise(space: Any) -> bool:
     return _is_pointwise(scalar_element(space))
 
 
+def is_vertex_space(space: Any) -> bool:
+    """Return whether the space's degrees of freedom are its values at the vertices."""
+    element = space.ufl_element()
+    return (
+        element.family() in ("Lagrange", "Q")
+        and element.degree() == 1
+        and element.variant() in (None, "spectral", "equispaced")
+        and space.block_size == space.value_size
+    )
+
+
 def discontinuous_element(cell: Any, degree: int, variant: str | None = None) -> Any:
     """Return the discontinuous Lagrange element on any kind of cell."""
     if isinstance(cell, ufl.TensorProductCell):

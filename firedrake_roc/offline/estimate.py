@@ -12,7 +12,16 @@ import numpy as np
 
 from firedrake_roc.offline.errors import Errors
 from firedrake_roc.offline.output_errors import OutputErrors
-from firedrake_roc.offline.tuning import FINEST_STOP, HIGH, MARGIN, NEAR, NOISE, ROUND_OFF, SAMPLES, STOPPING_SHARE
+from firedrake_roc.offline.tuning import (
+    FINEST_STOP,
+    HIGH,
+    MARGIN,
+    NEAR,
+    NOISE,
+    ROUND_OFF,
+    SAMPLES,
+    STOPPING_SHARE,
+)
 from firedrake_roc.online.data import Truncation
 from firedrake_roc.online.engine import Sweep
 from firedrake_roc.reduction.state import ErrorSample, State
@@ -55,6 +64,19 @@ def _shrinkage(state: State, pool: Sweep) -> np.ndarray | float:
     return np.sqrt(known.max(axis=0) / np.where(usual > 0, usual, np.inf)).clip(min=1)
 
 
+def _ratio_of_steps(state: State, size: int) -> np.ndarray | float:
+    """Return the ratio of error to residual that the last steps met on their way to a size.
+
+    A user's snapshots often lie on a grid, so that the basis spans those that are held out. Their
+    errors are then the round-off of their storage, which is rough, and so has a far larger residual
+    than the smooth errors between the snapshots do.
+    """
+    # A model of one vector has no spare row to show a residual in.
+    steps = replace(state, samples=tuple(s for s in state.samples if 1 < s.size < state.size))
+    ratios = [s.errors / max(s.residual, ROUND_OFF) for s in greedy_samples(steps, size)]
+    return np.median(ratios, axis=0) if ratios else 0.0
+
+
 def _iterates(work: Workspace) -> bool:
     """Return whether the online solver's results depend on its stopping tolerance."""
     return not all(equation.linear for equation in work.equations)
@@ -82,6 +104,8 @@ def _fitted(errors: Errors, size: int, pool: Sweep) -> dict[str, Any]:
     ratios = [s.errors / max(s.residual, usual) for s in own]
     ratios += [s.errors / max(s.residual, ROUND_OFF) for s in earlier]
     factor = MARGIN * np.sqrt(max(1, SAMPLES / unseen)) * _rms(ratios or [0 * fields])
+    if work.state.training.supplied:
+        factor = np.maximum(factor, MARGIN * _ratio_of_steps(work.state, size))
     factor *= _shrinkage(work.state, pool)
     floor = np.maximum(factor * usual, ROUND_OFF)
     if not _iterates(work):
@@ -110,9 +134,11 @@ def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
     Smaller models, which were measured at other snapshots, fill up an output's samples. Those at
     which it is zero, as one above a limit mostly is, show nothing.
     """
+    # The basis may span the held-out snapshots of a user's grid, so smaller models always count.
+    wanted = 2 * SAMPLES if errors.work.state.training.supplied else SAMPLES
     found: list[list[tuple[float, float]]] = [[] for _ in errors.work.script.outputs]
     for n in [size] if errors.work.state.bases else range(size, 0, -1):
-        if not (lacking := [k for k, pairs in enumerate(found) if len(pairs) < SAMPLES]):
+        if not (lacking := [k for k, pairs in enumerate(found) if len(pairs) < wanted]):
             break
         for sample, gaps, values, slopes in zip(errors.samples(n), *errors.of_outputs(n)):
             ratios = np.maximum(gaps, ROUND_OFF * values) / max(sample.errors.max(), ROUND_OFF)
@@ -160,12 +186,16 @@ def _with_output_factors(
     return replace(truncation, output_factors=factors, tolerance=tolerance)
 
 
-def for_outputs(errors: OutputErrors, state: State, sizes: range, may_tighten: bool = True) -> State:
+def for_outputs(
+    errors: OutputErrors, state: State, sizes: range, may_tighten: bool = True
+) -> State:
     """Return a state with the outputs' estimates fitted, for the models of some sizes.
 
     Unless it `may_tighten` their stopping tolerances, the models give the answers that they gave.
     """
     truncations = list(state.truncations)
     for size in sizes if errors.work.functionals else ():
-        truncations[size - 1] = _with_output_factors(errors, truncations[size - 1], size, may_tighten)
+        truncations[size - 1] = _with_output_factors(
+            errors, truncations[size - 1], size, may_tighten
+        )
     return replace(state, truncations=tuple(truncations))

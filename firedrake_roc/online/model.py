@@ -217,7 +217,9 @@ class ReducedModel:
     ) -> tuple[Gradient, StateWeights]:
         """Do the same for one run, with weights on its last state. Return those on its start."""
         bases, states = self._data.bases, np.atleast_2d(solution._states)
-        own = bases.restricted(last.coefficients, int(states[-1, -1])) if bases else last.coefficients
+        own = (
+            bases.restricted(last.coefficients, int(states[-1, -1])) if bases else last.coefficients
+        )
         ends = np.append(last.clocks, own)
         gradient = self._adjoint(solution, weights, ends)
         clocks, first = np.split(ends, [len(last.clocks)])

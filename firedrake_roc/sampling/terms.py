@@ -11,7 +11,7 @@ from ufl.algorithms import extract_coefficients, extract_type
 from ufl.algorithms.remove_component_tensors import remove_component_tensors
 
 from firedrake_roc.backend.arrays import storage_of
-from firedrake_roc.backend.elements import discontinuous_element
+from firedrake_roc.backend.elements import discontinuous_element, is_vertex_space
 from firedrake_roc.backend.forms import blocks_of
 from firedrake_roc.backend.kernels import ElementKernel, expression_kernel, form_kernels
 from firedrake_roc.online.compiler import Sources
@@ -29,6 +29,7 @@ from firedrake_roc.sampling.separation import (
 )
 from firedrake_roc.sampling.sharing import skeleton
 from firedrake_roc.sampling.symbols import Symbols, unpack, value_size
+from firedrake_roc.sampling.ties import Ties
 from firedrake_roc.statement.expressions import among, data_of, shaped
 from firedrake_roc.statement.problem import Problem
 from firedrake_roc.statement.script import Script
@@ -65,16 +66,6 @@ def _key(source: Any) -> int:
     return storage_of(source) if isinstance(source, fd.Function) else id(source)
 
 
-def _is_vertex_space(space: Any) -> bool:
-    element = space.ufl_element()
-    return (
-        element.family() in ("Lagrange", "Q")
-        and element.degree() == 1
-        and element.variant() in (None, "spectral", "equispaced")
-        and space.block_size == space.value_size
-    )
-
-
 class TermCompiler:
     """Collects the terms of one script into one C program."""
 
@@ -84,6 +75,7 @@ class TermCompiler:
         self._known = [part for slot in script.layout.slots for part in slot.parts]
         # The Functions that kernels compute for themselves, on each cell that they visit.
         self._derived: dict[int, ElementKernel] = {}
+        self._ties = None if script.shape else Ties(script.mesh, self._is_live)
         if shape := script.shape:
             moving = self._interpolation(shape.expression, shape.reference.ufl_element())
             moving = self._renamed(
@@ -93,7 +85,9 @@ class TermCompiler:
         script.derived.refresh()
         for function, source in script.derived.sources.items():
             if shape or any(map(self.varies, script.derived.data_of(source))):
-                self._derived[_key(function)] = self._interpolation(source, function.ufl_element())
+                element = function.ufl_element()
+                source = self._without_ties(source, element)
+                self._derived[_key(function)] = self._interpolation(source, element)
         self.separate = Separator(script.layout.holds, script.is_symbol, self.is_derived)
 
     def varies(self, item: Any) -> bool:
@@ -103,6 +97,9 @@ class TermCompiler:
     def is_derived(self, terminal: Any) -> bool:
         """Return whether kernels compute a Function, in place of reading it."""
         return _key(terminal) in self._derived
+
+    def _is_live(self, terminal: Any) -> bool:
+        return self.varies(terminal) or self.is_derived(terminal)
 
     def _derived_kernel(self, source: Any) -> ElementKernel | None:
         return self._derived.get(_key(source))
@@ -119,6 +116,9 @@ class TermCompiler:
     def _interpolation(self, expression: Any, element: Any) -> ElementKernel:
         value = self.symbols.substitute(expression)
         return self._canonical(expression_kernel(value, element, self.script.mesh))
+
+    def _without_ties(self, expression: Any, element: Any) -> Any:
+        return self._ties.in_interpolation(expression, element) if self._ties else expression
 
     def _slots_in(self, parts: list) -> set[int]:
         """Return the slots that some lowered expressions read, though a Function may have more."""
@@ -146,6 +146,8 @@ class TermCompiler:
         terms, options = [], problem.compiler_parameters if problem else {}
         for (field,), block in blocks_of(form) if problem else [((0,), form)]:
             for integrand, measure, region in self.regions.integrals(block, options):
+                if self._ties:
+                    integrand = self._ties.in_integrand(integrand, measure)
                 for (theta, kind), part in self._parts(integrand, measure).items():
                     where = measure, field, region, problem
                     term = self._nodal(part, *where) if problem and kind == Kind.GENERAL else None
@@ -223,7 +225,7 @@ class TermCompiler:
             and not (script.shape or any(map(self.is_derived, functions)))
             and not extract_type(part, classes.Derivative)
             and all(isinstance(quantity, classes.SpatialCoordinate) for quantity in geometry)
-            and all(_is_vertex_space(f.function_space()) for f in fields)
+            and all(is_vertex_space(f.function_space()) for f in fields)
         ):
             return None
 
@@ -254,6 +256,7 @@ class TermCompiler:
         self, expression: Any, element: Any, field: int, region: Region, kind: Kind, theta: int
     ) -> Term:
         """Return a term whose outputs are an expression's degrees of freedom on each cell."""
+        expression = self._without_ties(expression, element)
         groups: list[Group] = [[self._interpolation(expression, element)], None, None]
         is_plain = not (self.script.shape or any(map(self.is_derived, data_of(expression))))
         if kind == Kind.GENERAL and is_plain:

@@ -149,7 +149,9 @@ def loop_of(
     read = [item for line in lines for item in read_by(line)]
     read = once_each(read + [item for e in entries if e.array for item in e.array.data])
     for entry in entries:
-        if entry.stepper and _storage([time := entry.stepper.t]) & _storage(read) - _storage(written):
+        if entry.stepper and _storage([time := entry.stepper.t]) & _storage(read) - _storage(
+            written
+        ):
             raise ValueError(
                 f"The stepper in {entry.name} reads the time, {label(time)}, which is never "
                 "assigned. Add the entry (t, t + dt) after it."

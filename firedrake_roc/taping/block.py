@@ -138,7 +138,9 @@ class ReducedSolveBlock(Block):
         if earlier:
             self.add_dependency(earlier._end)
         if script.steps:
-            self._replay = replace(self._replay, run=self._kept(run), earlier=earlier and earlier._replay)
+            self._replay = replace(
+                self._replay, run=self._kept(run), earlier=earlier and earlier._replay
+            )
 
     @staticmethod
     def _variable(item: Any) -> Any:

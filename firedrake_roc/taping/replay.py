@@ -141,7 +141,9 @@ class Replay:
         last, mu = self._on_coefficients(solution, seeds), solution.parameters
         plan = self.work.compiled.plan
         own = StateWeights(np.zeros(len(plan.inputs) + len(plan.clocks)), last)
-        found, first = self.model._adjoint_of_piece(solution, weights, own + later if later else own)
+        found, first = self.model._adjoint_of_piece(
+            solution, weights, own + later if later else own
+        )
         gradient = found.parameters
 
         def beyond_basis(point: np.ndarray) -> float:

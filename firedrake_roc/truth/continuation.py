@@ -30,6 +30,7 @@ class Snapshot:
     mu: np.ndarray
     vector: np.ndarray
     residual: Any = None  # None where it is not known
+    precision: float = 0.0  # of its storage, if that and not the solver explains the residual
 
 
 def on_one_branch(equation: Equation, a: Snapshot, b: Snapshot) -> bool:

@@ -1,6 +1,7 @@
 """Solutions that the user already has."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,13 @@ from firedrake_roc.backend.parallel import same_everywhere
 from firedrake_roc.ranges.reading import parse
 from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.truth.continuation import Snapshot
+from firedrake_roc.truth.follower import shaken
 from firedrake_roc.truth.solver import TruthSolver
 
 # Of a cold start's residual. Iterative solvers leave a tenth of this by default, and a parameter
 # that is off by a few percent leaves more.
 _LOOSEST = 1e-4
+_SINGLE = float(np.finfo(np.float32).eps)
 
 
 def read_pairs(equation: Equation, pairs: Any) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -41,6 +44,18 @@ def read_pairs(equation: Equation, pairs: Any) -> list[tuple[np.ndarray, np.ndar
     return found
 
 
+def _is_rounded(equation: Equation, snapshot: Snapshot, stored: np.ndarray) -> bool:
+    """Return whether a snapshot was `stored` in single precision, and that explains its residual.
+
+    The residual of such rounding grows as the mesh is refined.
+    """
+    dofs = equation.dofs
+    if dofs.maxima(stored - stored.astype(np.float32)).any():
+        return False
+    change = equation.residual(shaken(snapshot.vector, 0, _SINGLE), snapshot.mu) - snapshot.residual
+    return dofs.norm(snapshot.residual) <= dofs.norm(change)
+
+
 def checked(
     equation: Equation, truth: TruthSolver, pairs: list[tuple[np.ndarray, np.ndarray]]
 ) -> list[Snapshot]:
@@ -55,7 +70,9 @@ def checked(
         # Where the data vanish, so does the cold residual.
         norm, cold = dofs.norm(snapshot.residual), np.fmax(cold, 1e-6 * np.nanmax(colds))
         fault = "misses the Dirichlet values" * bool(not (moved <= _LOOSEST * sizes).all())
-        if not fault and not norm <= _LOOSEST * np.nan_to_num(cold, nan=np.inf):
+        if _is_rounded(equation, snapshot, vector):
+            snapshot = replace(snapshot, precision=_SINGLE)
+        elif not fault and not norm <= _LOOSEST * np.nan_to_num(cold, nan=np.inf):
             fault = f"leaves a residual of {norm:.1e}, where a cold start has {cold:.1e}"
         if fault:
             raise ValueError(

@@ -167,9 +167,13 @@ class Steady:
             methods.check_sampling(old, Moment(0, mu, prediction[None]), residual)
 
         noise = dofs.norm(weights * snapshot.residual)
-        inherited = np.linalg.solve(work.state.coordinates[:, 0].T, prediction) * state.noise
-        explained = np.hypot(np.linalg.norm(inherited), noise)
+        # The weights shrink as larger solutions are met, and so does what is known of the noise.
+        known_noise = state.noise * (dofs.norm(weights) / dofs.norm(old.row_weights()) if n else 1)
+        shares = np.linalg.solve(work.state.coordinates[:, 0].T, prediction)  # of each snapshot
+        explained = np.hypot(np.linalg.norm(shares * known_noise), noise)
         at_noise = dofs.norm(weights * residual) <= NEAR * explained
+        if snapshot.precision:  # rounding is rough, so its residual would hide far larger errors
+            at_noise = best.max() <= snapshot.precision * np.hypot(np.linalg.norm(shares), 1)
         unseen = ~(state.held_points == mu).all(axis=1)
         points, held = state.held_points[unseen], work.held_out[unseen]
         if (in_span := best.max() < ROUND_OFF) or (predicted and at_noise):
@@ -181,7 +185,7 @@ class Steady:
             training=state.training.marked(index, Status.CHOSEN),
             held_points=points,
             predictions=np.vstack([_grown(state.predictions, 0, 1), [*prediction, 0]]),
-            noise=np.append(state.noise, noise),
+            noise=np.append(known_noise, noise),
         ).having(held_out=held)
         return Growth(self._extended(work, projection, remainder, residual, goal), sample, seconds)
 

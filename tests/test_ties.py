@@ -1,0 +1,88 @@
+"""Conditions that switch exactly at quadrature points or nodes, against the script's own solver."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import Truths, check_gradients, values
+from scripts import Script, unknown
+
+from firedrake_roc import Parameter, ROCReducer, TimeLoop
+
+pytestmark = pytest.mark.filterwarnings("ignore:Training")
+
+
+def two_materials(mesh, inside, measure, family="CG", degree=1):
+    """The condition stands in a stored term, in one that kernels evaluate, and in an output."""
+    V, u, v = unknown(mesh, family, degree)
+    k, test = Constant(1.0), inside(*SpatialCoordinate(mesh))
+    sides = [lambda e: e]
+    if measure.integral_type().startswith("interior"):
+        sides = [lambda e: e("+"), lambda e: 2 * e("-")]
+    loss = conditional(test, 9 * k, 1) * u + conditional(test, 1, 5) * u**3
+    F = (inner(grad(u), grad(v)) - 10 * v) * dx + sum(side(loss * v) for side in sides) * measure
+    output = sum(side(conditional(test, u, 0)) for side in sides) * measure
+    return Script(F, u, [], {"k": Parameter(k, 0.2, 5)}), {"share": output}
+
+
+def level_set():
+    mesh = UnitSquareMesh(10, 10, quadrilateral=True)
+    x, y = SpatialCoordinate(mesh)
+    phi = Function(FunctionSpace(mesh, "CG", 1)).interpolate(x - y)
+    return two_materials(mesh, lambda *_: phi > 0, dx(degree=4))
+
+
+def slanted(x, y, *_):
+    return x + y < 1
+
+
+CASES = {
+    "quadrilaterals": lambda: two_materials(
+        UnitSquareMesh(10, 10, quadrilateral=True), lambda x, y: And(y < x, x > 0.2), dx(degree=4)
+    ),
+    "triangles": lambda: two_materials(UnitSquareMesh(10, 10), lambda x, y: y >= x, dx(degree=2)),
+    "level_set": level_set,
+    "hexahedra": lambda: two_materials(
+        UnitCubeMesh(5, 5, 2, hexahedral=True), slanted, dx(degree=3)
+    ),
+    "extruded": lambda: two_materials(
+        ExtrudedMesh(UnitIntervalMesh(10), 10), slanted, dx(degree=2)
+    ),
+    "wall": lambda: two_materials(
+        RectangleMesh(10, 10, 1, 1), lambda x, y: x + y < 1.35, ds(degree=4)
+    ),
+    "facets": lambda: two_materials(UnitSquareMesh(10, 10), slanted, dS(degree=3)),
+    "vertices": lambda: two_materials(UnitSquareMesh(10, 10), slanted, dx(degree=1, scheme="KMV")),
+}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow(but=["triangles"])
+def test_an_interface_through_quadrature_points(name):
+    script, outputs = CASES[name]()
+    truths, reducer = Truths(script, [[0.33], [2.7]], outputs), script.reducer(outputs=outputs)
+    model = reducer.train(32, tol=1e-6, progress=False)
+    assert truths.errors(reducer).max() < 1e-6
+    shares = model.solve(truths.points).outputs["share"]
+    assert shares == pytest.approx(truths.outputs["share"], rel=1e-6)
+    check_gradients(model, np.array([1.3]), 1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.slow
+def test_an_interface_through_the_nodes_of_an_interpolation():
+    mesh = UnitSquareMesh(10, 10)
+    V, u, v = unknown(mesh, degree=2)
+    old, source, k = Function(V), Function(V), Constant(1.0)
+    heating = conditional(slanted(*SpatialCoordinate(mesh)), exp(-k * old), 5)
+    F = ((u - old - source / 10) * v + inner(grad(u), grad(v)) / 50) * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u))
+    body = [(source, interpolate(heating, V)), solver, (old, u)]
+    reducer = ROCReducer(TimeLoop(body, steps=3), {"k": Parameter(k, 0.5, 2)})
+    ours = reducer.reconstruct(reducer.train(8, tol=1e-5, progress=False).solve([1.3]))
+    k.assign(1.3)
+    for _ in range(3):
+        source.interpolate(heating)
+        solver.solve()
+        old.assign(u)
+    assert values(ours)[0] == pytest.approx(values(old)[0], abs=1e-5)
