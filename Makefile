@@ -2,14 +2,14 @@
 RUN := PYTHONPATH="$(CURDIR)" docker/with-firedrake
 IRKSOME := "irksome>=2026.0.0,<2026.1"
 
-.PHONY: demo test test-all gadopt lint benchmark
+.PHONY: demo test test-all gadopt clang lint benchmark
 
 demo:
 	@$(RUN) docker/require matplotlib
 	$(RUN) python3 demos/poisson_boltzmann.py
 
 test: export PYTEST_ADDOPTS += --quick
-test-all: gadopt
+test-all: gadopt clang
 test test-all:
 	@$(RUN) docker/require pytest mpi-pytest pytest-xdist hypothesis matplotlib pandas fmpy emcee $(IRKSOME)
 	$(RUN) tests/run
@@ -18,6 +18,10 @@ test test-all:
 gadopt:
 	@$(RUN) docker/require pandas shapely $(IRKSOME)
 	@$(RUN) docker/require --no-deps gadopt==2026.4.0
+
+# For the tests that run exports under sanitizers.
+clang:
+	@docker/require-clang
 
 lint:
 	@$(RUN) docker/require ruff mypy import-linter

@@ -111,7 +111,6 @@ def test_estimate_sees_a_narrow_moving_source(indicator):
 
 
 @pytest.mark.parametrize("indicator", ["l1", "r2", "residual"])
-@pytest.mark.filterwarnings("ignore:The reduced error is about")
 @pytest.mark.slow(but=["r2"])
 def test_tol_is_delivered_for_a_source_that_moves_along_a_line(indicator):
     script, _, unseen, truths = case("travelling_source")

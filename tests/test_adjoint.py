@@ -272,3 +272,43 @@ def test_many_parameters(how, is_affine):
 def test_too_many_parameters_are_refused_before_anything_is_compiled():
     with pytest.raises(ValueError, match="4097 scalar parameters, and the limit is 4096"):
         ROCReducer(None, {"m": Parameter(Constant(np.zeros(4097)), 0, 1)})
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow(but=["projection"])
+def test_what_has_no_weight_may_have_no_slope(method):
+    """At the wall u is zero, and at a = 0 a weight of one output has an infinite slope."""
+    V, u, v = unknown(UnitIntervalMesh(8))
+    k, a = Constant(1.0), Constant(0.5)
+    F = (k * u.dx(0) * v.dx(0) + (u**3 - 1 - a) * v) * dx
+    ranges = {"k": Parameter(k, 0.5, 2), "a": Parameter(a, 0, 1)}
+    outputs = {
+        "mean": u * dx,
+        "angle": acos(1 - a) * u * dx,
+        "wall": acos(1 - u**2 / 9) * ds,
+        "floored": max_value(ln(u**2), -20) * ds,
+    }
+    reducer = Script(F, u, [DirichletBC(V, 0, 1)], ranges).reducer(outputs=outputs)
+    model, mu = reducer.train(16, max_size=5, method=method, progress=False), np.array([1.2, 0])
+    for name in ("mean", "floored"):
+        ends = [model.solve(mu + step).outputs[name] for step in (0, [1e-6, 0], [0, 1e-6])]
+        gradient = model.adjoint(model.solve(mu), {name: 1}).parameters
+        assert gradient == pytest.approx(np.subtract(ends[1:], ends[0]) / 1e-6, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
+def test_gradients_by_differences_stay_within_the_range(method):
+    """A shape has no tangent kernels, and this one is not defined beyond the range."""
+    script = diffusion(4)
+    (x, y), g = (
+        SpatialCoordinate(script.u.function_space().mesh()),
+        script.parameters["g"].coefficient,
+    )
+    moved = as_vector([x, y * (1 + g / 4 + (g * (2 - g)) ** 2.5 * x)])
+    reducer = script.reducer(outputs={"mean": script.u * dx}, coordinates=moved)
+    model = reducer.train(32, max_size=5, method=method, progress=False)
+    for end, step in [(0, 1e-6), (2, -1e-6)]:
+        solution = model.solve([1.0, end], gradients=True)
+        slope = (model.solve([1.0, end + step]).outputs["mean"] - solution.outputs["mean"]) / step
+        assert solution.gradients["mean"][1] == pytest.approx(slope, rel=1e-4)

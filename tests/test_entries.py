@@ -562,3 +562,23 @@ def test_powers_within_powers():
     bar.k.assign(1.3)
     solver.solve()
     assert found == pytest.approx(values(u)[0])
+
+
+@whole_basis
+@pytest.mark.parametrize("stage_type", ["deriv", "value", "dirk"])
+def test_a_stepper_whose_time_and_step_are_in_the_real_space(stage_type):
+    bar = Bar()
+    u, v, make = bar.u, bar.v, irksome.MeshConstant(bar.V.mesh()).Constant
+    t, dt = make(0.2), make(0.1)
+    F = (Dt(u) * v + bar.k * inner(grad(u), grad(v)) / 10 - cos(3 * t + bar.x) * v) * dx(degree=2)
+    bc = DirichletBC(bar.V, t - 0.2, 1)
+    stepper = TimeStepper(F, irksome.Alexander(), t, dt, u, bcs=bc, stage_type=stage_type)
+    with pytest.raises(ValueError, match="reads the time.*never assigned"):
+        TimeLoop([stepper], steps=5)
+    reducer = bar.trained([stepper, (t, t + dt)])
+    ours = reducer.reconstruct(reducer.model.solve([1.3]))
+    bar.k.assign(1.3)
+    for _ in range(5):
+        stepper.advance()
+        t.assign(t + dt)
+    assert values(ours)[0] == pytest.approx(values(u)[0], abs=1e-6)

@@ -2,11 +2,13 @@
 
 import json
 import pickle
+import re
 import subprocess
 from functools import cache
 
 import numpy as np
 import pytest
+import test_fmu
 from firedrake import *
 from scripts import diffusion
 
@@ -102,3 +104,18 @@ def test_bad_export_names(name, tmp_path):
     with pytest.raises(ValueError, match="Cannot export"):
         model().export(tmp_path, name=name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_name_that_the_solver_uses_too(tmp_path):
+    """Each of the solver's identifiers that ends as a public one does gives such a name."""
+    plant = test_fmu.model()
+    plant.export(tmp_path, name="x")
+    endings = set(re.findall(r"\b[xX](_\w+)", (tmp_path / "x.h").read_text()))
+    words = set(re.findall(r"\b[A-Za-z]\w+", (tmp_path / "x.c").read_text()))
+    names = {w.removesuffix(e).lower() for w in words for e in endings if w.endswith(e)}
+    assert {"write", "follow", "input"} <= names
+    for name in names - {"roc"}:
+        plant.export(tmp_path, name=name)
+        command = ["cc", "-Werror", "-fsyntax-only", tmp_path / f"{name}.c"]
+        assert subprocess.run(command).returncode == 0, name

@@ -4,13 +4,15 @@ import json
 import subprocess
 from functools import cache
 
+import fmpy
 import numpy as np
 import pytest
-from firedrake import dx
+from firedrake import *
+from fmpy.fmi1 import FMICallException
 from functions import Rod
 from test_inputs import MU, Heater, part, signals
 
-from firedrake_roc import ROCReducer
+from firedrake_roc import Parameter, ROCReducer, TimeLoop
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training")
 HOSTILE = 'a<b> & "c"\n√'
@@ -173,3 +175,92 @@ def test_a_steady_model_as_an_fmu(python, tmp_path):
     twice = ROCReducer(rod.solver, rod.parameters, outputs={"k": rod.u * dx})
     with pytest.raises(ValueError, match="names of their own, and 'k'"):
         twice.train(max_size=2, progress=False).export_fmu(tmp_path / "other.fmu")
+
+
+def started(path, **times):
+    """Return an initialised unit, and the list of its messages."""
+    folder, said = fmpy.extract(str(path), str(path.with_suffix(""))), []
+    description = fmpy.read_model_description(folder)
+    unit = fmpy.instantiate_fmu(folder, description, logger=lambda *words: said.append(words[-1]))
+    unit.setupExperiment(**times)
+    unit.enterInitializationMode()
+    unit.exitInitializationMode()
+    return unit, said
+
+
+def ramp(kind):
+    """Return a model whose load follows the time in some way, or does not."""
+    rod = Rod()
+    load, rod.bc, (x,) = Constant(1.0), None, SpatialCoordinate(rod.V.mesh())
+    F = rod.residual(rod.u, rod.old) - (load + rod.a * x) * rod.v * dx
+    clocks = {
+        "unread": [(rod.t, rod.t + rod.dt), (load, 2 * rod.k)],
+        "counted": [(rod.t, rod.t + rod.dt), (load, sin(rod.t))],
+        "tabled": [(load, np.arange(4.0))],
+        "measured": [(rod.t, rod.t + rod.dt)],
+    }
+    loop = TimeLoop(
+        [*clocks[kind], NonlinearVariationalProblem(F, rod.u), (rod.old, rod.u)], steps=4
+    )
+    outputs = {"mean": (rod.t if kind == "measured" else 1) * rod.old * dx}
+    return rod.reducer(loop, outputs=outputs).train(4, max_size=2, progress=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["unread", "counted", "tabled", "measured"])
+def test_a_unit_that_reads_the_time_warns_of_a_late_start(kind, tmp_path):
+    ramp(kind).export_fmu(path := tmp_path / "ramp.fmu")
+    assert not started(path, startTime=0)[1]
+    said = started(path, startTime=-2)[1]
+    assert [b"cannot skip to the start time -2" in text for text in said] == [True] * (
+        kind != "unread"
+    )
+
+
+@pytest.mark.slow
+def test_a_unit_keeps_to_the_importers_time(tmp_path):
+    model().export_fmu(path := tmp_path / "plant.fmu", step_size=0.01)
+    claims = fmpy.read_model_description(str(path)).coSimulation
+    assert not claims.canHandleVariableCommunicationStepSize
+    unit, said = started(path, startTime=(time := 3e9), stopTime=time + 5)
+    said.clear()
+    for _ in range(500):  # the sum drifts
+        unit.doStep(time, (time + 0.01) - time)
+        time += 0.01
+    assert not said
+    starts = {"a": np.full(500, 0.5), "fan": np.zeros(500), "loads": np.zeros((500, 2))}
+    expected = model().solve([1.25], inputs=starts).outputs[HOSTILE][-1]
+    assert unit.getReal([6]) == pytest.approx([expected], abs=1e-8)
+    for arguments, cause in [((time, 0.01), b"past the stop time"), ((3e9, 0.0101), b"no whole")]:
+        with pytest.raises(FMICallException):
+            unit.doStep(*arguments)
+        assert cause in said[-1]
+    unit.doStep(3e9, 0.01)
+    assert b"does not begin where the last one ended" in said[-1]
+
+
+GLOBALLY = """
+import ctypes
+for library in {libraries}:
+    ctypes.CDLL(library, ctypes.RTLD_GLOBAL)
+import fmpy
+print(*(fmpy.simulate_fmu(folder, stop_time=2)["mean"][-1] for folder in ("one", "two")))
+"""
+
+
+@pytest.mark.slow
+def test_two_units_that_are_loaded_globally(python, tmp_path):
+    rod = Rod()
+    rod.t.assign(0.4)
+    steady = ROCReducer(rod.solver, {"k": Parameter(rod.k, 5, 7)}, outputs={"mean": rod.u * dx})
+    models = {"one": ramp("unread"), "two": steady.train(8, max_size=2, progress=False)}
+    for name, each in models.items():
+        each.export_fmu(tmp_path / f"{name}.fmu")
+        fmpy.extract(str(tmp_path / f"{name}.fmu"), str(tmp_path / name))
+    libraries = sorted(map(str, tmp_path.glob("*/binaries/*/*")))
+    found = python("-c", GLOBALLY.format(libraries=libraries)).split()
+    expected = (
+        models["one"].solve([1.25, 0.6]).outputs["mean"][2],
+        models["two"].solve([6]).outputs["mean"],
+    )
+    assert list(map(float, found)) == pytest.approx(expected, abs=1e-9)

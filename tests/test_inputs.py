@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from suite import plants
 
 from firedrake_roc import Parameter, ROCReducer, ROCWarning, TimeLoop
+from firedrake_roc.online import runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training")
 MU = [1.3]
@@ -292,3 +293,18 @@ def test_a_plant_meets_tol_under_signals_of_other_kinds(make):
         error, solution = plants.measured(plant, reducer, kind, 10 * plant.steps, seed)
         assert error <= solution.error_estimate and error <= 1e-2, kind
     assert model.size < 40
+
+
+@pytest.mark.slow
+def test_a_long_run_visits_each_kept_step_once(monkeypatch):
+    """It is made in pieces, which must not each go through all the steps that are kept."""
+    model, count = trained().model, 3 * runs._PIECE + 5
+    inputs, record = signals(count), [count, runs._PIECE, 0, 7, runs._PIECE + 1, 7]
+    in_pieces = model.solve(MU, inputs=inputs).outputs["lost"]
+    assert (
+        model.solve(MU, inputs=inputs, record=record).outputs["lost"] == in_pieces[record]
+    ).all()
+    kept = [len(k) for _, _, k, _ in runs._pieces(count, tuple(range(count + 1)))]
+    assert sum(kept) == count + len(kept)
+    monkeypatch.setattr(runs, "_PIECE", count)
+    assert in_pieces == pytest.approx(model.solve(MU, inputs=inputs).outputs["lost"], abs=1e-8)

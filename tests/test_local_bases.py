@@ -123,7 +123,7 @@ print(json.dumps([each.tolist() for each in found]))
     with set_working_tape():
         continue_annotation()
         try:
-            reducer.solve()
+            reducer.solve(steps=STEPS // 2, start=reducer.solve(steps=STEPS // 2))
             J = ReducedFunctional(assemble(front.old**2 * dx), Control(front.speed))
         finally:
             pause_annotation()

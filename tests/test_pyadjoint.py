@@ -1,11 +1,12 @@
 """reducer.solve on pyadjoint's tape, against Taylor remainders and the tape of the truth solver."""
 
+import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import values
 
-from firedrake_roc import Parameter, ROCReducer, TimeLoop
+from firedrake_roc import Parameter, ReducedModel, ROCReducer, TimeLoop
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training")
 STEPS, TIGHT = 5, {"snes_rtol": 1e-12, "snes_stol": 1e-11}
@@ -228,3 +229,67 @@ def test_an_input_that_is_a_function_and_a_tape_that_is_cleared(tape):
     assert bar.rate(J) > 1.9
     # a bears on the first step alone, which is off the tape now.
     assert bar.reduced(J)([bar.real(1.1), bar.real(0.9)]) == pytest.approx(J)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("is_function", [False, True])
+@pytest.mark.slow(but=["1-False"])
+def test_two_runs_from_the_start_that_the_loop_found(is_function):
+    bar = Bar()
+    solver = bar.solver(5 * (bar.u - bar.old))
+    bar.old.interpolate(bar.real(0.3) * bar.x)
+    control = Control(bar.old)
+
+    def simulate():
+        yield
+        for _ in range(STEPS):
+            solver.solve()
+            bar.old.assign(bar.u)
+            yield
+
+    loop = simulate if is_function else TimeLoop([solver, (bar.old, bar.u)], steps=STEPS)
+    reducer = bar.trained(loop)
+    reducer.solve(steps=1, start=reducer.solve())
+    J = assemble(bar.old**2 * dx)
+    reducer.solve(steps=2)
+    assert bar.rate(J * (last := assemble(bar.old * dx))) > 1.9
+    with pytest.raises(NotImplementedError, match="the Function 'old'"):
+        ReducedFunctional(last, control).derivative()
+
+
+@pytest.mark.parametrize("end", [0.2, 1])
+@pytest.mark.slow(but=["1"])
+def test_a_derivative_at_the_end_of_a_range(end):
+    """Beyond either end, the Dirichlet value has another slope, and then none."""
+    bar = Bar()
+    wall = abs(bar.a - 0.2) - 2 * abs(1 - bar.a) + ((bar.a - 0.2) * (1 - bar.a)) ** 2.5
+    reducer = bar.trained(bar.solver(wall=wall))
+    bar.a.assign(end)
+    reducer.solve()
+    functional = ReducedFunctional(assemble(bar.u**2 * (dx + ds)), Control(bar.a))
+    step = 1e-6 * np.sign(0.5 - end)
+    slope = (functional(bar.real(end + step)) - functional(bar.real(end))) / step
+    assert functional.derivative().dat.data_ro[0] == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_each_piece_of_a_run_is_replayed_and_swept_once(monkeypatch):
+    """The wall follows from a clock, which carries a parameter from piece to piece."""
+    bar, J, passes = Bar(), 0, []
+    clocks = [(bar.t, bar.t + bar.k / 50), (bar.wall, bar.a * sin(bar.t))]
+    body = [*clocks, bar.solver(5 * (bar.u - bar.old), bar.wall), (bar.old, bar.u)]
+    reducer, solution = bar.trained(TimeLoop(body, steps=40)), None
+    for _ in range(20):
+        solution = reducer.solve(steps=2, start=solution)
+        J += assemble(bar.old**2 * (dx + ds)) + solution.outputs["heat"][1]
+    assert bar.rate(J) > 1.9
+
+    solve = ReducedModel.solve
+    monkeypatch.setattr(
+        ReducedModel, "solve", lambda *a, **k: passes.append(k["steps"]) or solve(*a, **k)
+    )
+    functional = bar.reduced(J)
+    functional([bar.real(0.9), bar.real(0.7)])
+    assert sum(passes) == 40
+    functional.derivative()  # with two more runs for each parameter, for the wall
+    assert sum(passes) == 5 * 40

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Truths, choices, random_points
+from helpers import Truths, choices, output_errors, random_points
 from scripts import Script, bratu, diffusion, unknown
 
 from firedrake_roc import Parameter, PointValue, ROCReducer, ROCWarning
@@ -208,3 +208,27 @@ def test_constants_of_other_shapes_get_their_own_kernels(shape):
     reducer = script.reducer()
     reducer.train(32, tol=1e-5, progress=False)
     assert Truths(script, [low.ravel() + 0.2]).errors(reducer).max() < 1e-5
+
+
+@both
+@pytest.mark.parametrize("mesh", [lambda: UnitSquareMesh(12, 12), lambda: UnitIntervalMesh(300)])
+@pytest.mark.filterwarnings("ignore:Training")
+@pytest.mark.slow
+def test_snapshots_on_a_grid_that_were_stored_in_single_precision(mesh):
+    """The basis spans all those that it leaves out, but not the solutions between them."""
+    V, u, v = unknown(mesh())
+    x, decay, tilt = SpatialCoordinate(V.mesh())[0], Constant(1.0), Constant(1.0)
+    F = (inner(grad(u), grad(v)) + (decay * u - 5 - tilt * x**2) * v) * dx
+    ranges = {"decay": Parameter(decay, 1, 80, log=True), "tilt": Parameter(tilt, -2, 20)}
+    script = Script(F, u, [DirichletBC(V, 0, 1)], ranges)
+    grid = [(a, b) for a in np.geomspace(1, 80, 4) for b in np.linspace(-2, 20, 5)]
+    for snapshot in (snapshots := script.truths(grid)):
+        snapshot.dat.data[:] = snapshot.dat.data_ro.astype(np.float32)
+    reducer = script.reducer(outputs=(outputs := {"flux": u.dx(0) * ds(1)}))
+    with pytest.raises(ValueError, match="Pair 0 .*does not satisfy"):
+        reducer.train(snapshots=zip(grid[1:], snapshots), progress=False)
+    model = reducer.train(snapshots=zip(grid, snapshots), progress=False)
+    truths = Truths(script, random_points(ranges, 40), outputs)
+    errors = truths.errors(reducer)[:, 0]
+    assert errors.max() < 2e-5 and (errors <= truths.estimates(model)).mean() >= 0.95
+    assert np.less_equal(*output_errors(truths, model)["flux"]).mean() >= 0.95

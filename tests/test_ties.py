@@ -58,7 +58,7 @@ CASES = {
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow(but=["triangles"])
-def test_an_interface_through_quadrature_points(name):
+def test_an_interface_through_quadrature_points(name, python, tmp_path):
     script, outputs = CASES[name]()
     truths, reducer = Truths(script, [[0.33], [2.7]], outputs), script.reducer(outputs=outputs)
     model = reducer.train(32, tol=1e-6, progress=False)
@@ -66,15 +66,20 @@ def test_an_interface_through_quadrature_points(name):
     shares = model.solve(truths.points).outputs["share"]
     assert shares == pytest.approx(truths.outputs["share"], rel=1e-6)
     check_gradients(model, np.array([1.3]), 1e-4)
+    if COMM_WORLD.size == 1:  # built otherwise, the kernels round otherwise
+        model.export(tmp_path)
+        code = "import roc_model; print(*roc_model.solve([0.33, 2.7]).outputs['share'])"
+        found = python("-c", code, CFLAGS="-O0").split()
+        assert np.array(found, dtype=float) == pytest.approx(shares, rel=1e-7)
 
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.slow
 def test_an_interface_through_the_nodes_of_an_interpolation():
-    mesh = UnitSquareMesh(10, 10)
+    mesh = UnitSquareMesh(7, 7)
     V, u, v = unknown(mesh, degree=2)
-    old, source, k = Function(V), Function(V), Constant(1.0)
-    heating = conditional(slanted(*SpatialCoordinate(mesh)), exp(-k * old), 5)
+    old, source, k, (x, y) = Function(V), Function(V), Constant(1.0), SpatialCoordinate(mesh)
+    heating = conditional(3 * x + 3 * y < 3, exp(-k * old), 5)
     F = ((u - old - source / 10) * v + inner(grad(u), grad(v)) / 50) * dx
     solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u))
     body = [(source, interpolate(heating, V)), solver, (old, u)]

@@ -69,9 +69,9 @@ def check_sampling(work: Workspace, moment: Moment, residual: np.ndarray) -> Non
         raise RuntimeError(
             "The sampled residual differs from the assembled one at "
             f"{work.space.describe(moment.values)}, so the model would be wrong. Give each measure "
-            "a quadrature degree, as in dx(degree=4). If a condition switches exactly at quadrature "
-            "points, so that round-off decides it, shift it a little, as in x < a + 1e-10. If "
-            "neither helps, please report it."
+            "a quadrature degree, as in dx(degree=4). If a condition switches exactly at "
+            "quadrature points, so that round-off decides it, shift it a little, as in "
+            "x < a + 1e-10. If neither helps, please report it."
         )
 
 

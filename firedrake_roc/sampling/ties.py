@@ -57,7 +57,7 @@ def _with_conditions(expression: Any, change: Callable[[_Condition], Any]) -> An
 
 
 def _computed_terminals(test: Any) -> list:
-    """Return what a kernel computes with round-off: the position, and fields that vary in a cell."""
+    """Return what kernels compute with round-off: the position, and fields that vary in a cell."""
     fields = (f for f in data_of(test) if not is_uniform(f))
     varying = [f for f in fields if np.any(f.ufl_element().embedded_superdegree)]
     return [*extract_type(test, classes.SpatialCoordinate), *varying]
@@ -143,7 +143,7 @@ class Ties:
         return element and fd.FunctionSpace(self._mesh, element)
 
     def _decided(self, condition: _Condition, measure: ufl.Measure) -> Any:
-        """Return a condition that reads what ``assemble`` decides, or None if nothing can hold it."""
+        """Return a condition that reads what ``assemble`` decides, or None if no space holds it."""
         if (space := self._space(condition, measure)) is None:
             return None
         is_interior = measure.integral_type().startswith("interior")

@@ -62,7 +62,6 @@ class Loop:
 
     def prepared_from(self, parameters: list, moves: bool) -> str:
         """Name a value that the first passes compute from the parameters, for all later ones."""
-
         first, varying, found = self.bounds[-2], _storage(parameters), []
         later = [line for entry in self.entries[first:] for line in entry.lines]
         for entry, line in ((e, line) for e in self.entries[:first] for line in e.lines):

@@ -30,8 +30,8 @@ _FIRST_ORDER = (
 )
 # The meshes that reduced solves have moved. A shape starts anew each time, and does not read those.
 _moved: WeakSet = WeakSet()
-# So does a loop. For each variable that its reduced solves have left in a field that it starts from,
-# this has the loop and the variable that was there before, which still stands for the start.
+# So does a loop. For each variable that its reduced solves have left in a field that it starts
+# from, this has the loop and the variable that was there before, which still stands for the start.
 _starts: WeakKeyDictionary = WeakKeyDictionary()
 
 

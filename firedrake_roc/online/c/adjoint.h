@@ -81,7 +81,7 @@ static int tape_pass(Sweep *w, const double *end)
 static void settle(Sweep *w)
 {
     w->bar.theta[0] = 0;
-    call_pullback(&w->bar, &w->run->at, 0, 1, w->bar.theta, NULL);
+    call_pullback(&w->bar, &w->run->at, 0, 1, w->bar.theta, NO_DATA);
     clear(w->bar.theta, w->run->model.thetas);
 }
 
@@ -170,7 +170,7 @@ static void reverse_line(Sweep *w, const int *line)
         return;
     }
     undo_symbols(w, line[1], line[2]);
-    if (line[0] == CLOCK) call_pullback(&w->bar, &r->at, line[3], 1, r->sum, NULL);
+    if (line[0] == CLOCK) call_pullback(&w->bar, &r->at, line[3], 1, r->sum, NO_DATA);
     for (int i = 0; i < line[2] && line[0] == READ; i++)
         axpy(ld, r->sum[i], m->readings + (size_t)(line[1] + i - m->parameters) * ld,
              w->bar.state + line[3] * ld);
@@ -214,7 +214,7 @@ static int sweep_loop(Sweep *w, const Goal *goal, const double *inputs, int goes
         }
         if (step) {
             push(w, r->at.symbols + m->parameters, m->inputs);
-            take_inputs(r, inputs + (step - 1) * m->inputs);
+            take_inputs(r, row_of(inputs, step - 1, m->inputs));
         }
         if (!tape_pass(w, end)) return 0;
     }

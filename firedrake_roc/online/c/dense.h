@@ -32,6 +32,12 @@ static inline void copy(double *to, const double *from, size_t count)
     memcpy(to, from, count * sizeof *to);
 }
 
+/* Row k of a table that may be a null pointer, to which C allows not even 0 to be added. */
+static inline const double *row_of(const double *table, size_t k, size_t length)
+{
+    return table ? table + k * length : NULL;
+}
+
 static inline double dot(int count, const double *x, const double *y)
 {
     quad even = {0}, odd = {0};

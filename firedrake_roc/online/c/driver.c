@@ -80,7 +80,7 @@ static int run_loop(Run *r, const Packed *packed, const double *inputs, int goes
     const Model *m = &r->model;
     const int *recorded = packed->recorded;
     for (int step = 0, next = 0; step <= packed->steps; step++) {
-        if (step ? !advance(r, inputs + (size_t)(step - 1) * m->inputs) : !goes_on && !run_pass(r))
+        if (step ? !advance(r, row_of(inputs, step - 1, m->inputs)) : !goes_on && !run_pass(r))
             return step;
         if (mode == SWEEP) note_peaks(r);
         else if (!recorded) write_frame(r, frames + step * frame_size(m, mode));
@@ -116,9 +116,10 @@ typedef struct {
 
 static void set_out(Run *r, const Origin *from, double passes)
 {
+    const double *mu = from->mu ? from->mu : r->point; /* without parameters, it may be null */
     r->passes_ahead = passes;
-    if (from->carry) resume(r, from->mu, from->carry, from->carry_size);
-    else begin(r, from->mu);
+    if (from->carry) resume(r, mu, from->carry, from->carry_size);
+    else begin(r, mu);
 }
 
 static int solve_one(Run *r, const Packed *packed, const Origin *from, int mode, double *record,
@@ -208,8 +209,8 @@ ROC_API int roc_run(const Packed *packed, Run *memory, int count, const double *
     if (packed->carries && mode != SWEEP) width += exchange(r, COUNT, NULL, r->gradients);
     int status = 0;
     for (size_t k = 0; k < (size_t)count; k++) {
-        const Origin from = {mu + k * m->parameters, inputs + k * packed->steps * m->inputs,
-                             carries ? carries + k * carry_size : NULL, carry_size};
+        const Origin from = {row_of(mu, k, m->parameters), row_of(inputs, k * packed->steps, m->inputs),
+                             row_of(carries, k, carry_size), carry_size};
         status |= solve_one(r, packed, &from, mode, records + k * width, width);
     }
     if (!memory) close_run(r);
@@ -271,8 +272,8 @@ ROC_API int roc_adjoint(const Packed *packed, const Pullback *pullbacks, int cou
     const size_t steps = passes + 1, state = state_size(m), values = (steps - 1) * m->inputs;
     int status = memory ? 0 : NO_MEMORY;
     for (size_t k = 0; memory && k < (size_t)count; k++) {
-        const Origin from = {mu + k * m->parameters, inputs + k * values,
-                             carries ? carries + k * carry_size : NULL, carry_size};
+        const Origin from = {row_of(mu, k, m->parameters), row_of(inputs, k, values),
+                             row_of(carries, k, carry_size), carry_size};
         const Goal goal = {passes, coefficients + k * steps * state,
                            weights + k * steps * m->outputs, ends};
         lay_out_sweep(&w, passes, &(Arena){memory, 0});
@@ -341,7 +342,7 @@ ROC_COLD int roc_trace(const Packed *packed, const double *mu, const double *inp
     int sound = 1;
     for (int step = 0, next = 0; sound && next < count; next += steps[next] == step, step++) {
         if (step) follow_state(&r);
-        if (step) take_inputs(&r, inputs + (size_t)(step - 1) * m->inputs);
+        if (step) take_inputs(&r, row_of(inputs, step - 1, m->inputs));
         if (steps[next] == step) moments = write_moment(&r, moments);
         const int *phase = phase_of(m, r.so_far.step);
         for (int k = phase[0]; k < phase[1] && (step || !carry); k++) {

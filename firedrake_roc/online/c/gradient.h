@@ -35,7 +35,7 @@ static ROC_COLD void aim(Run *r, int parameter)
     r->at.spacing = ROC_DIFFERENCE / speed(r, parameter);
     const double x = r->at.symbols[parameter], h = r->at.spacing;
     r->at.inwards = (x - h < m->low[parameter]) - (x + h > m->high[parameter]);
-    term_tangent(&r->at, 0, 1, m->thetas, NULL);
+    term_tangent(&r->at, 0, 1, m->thetas, NO_DATA);
     copy(r->slope, r->at.result, m->thetas);
     copy(r->base, r->at.symbols, moving(m));
     copy(r->base + moving(m), r->at.state, m->slots * m->ld);

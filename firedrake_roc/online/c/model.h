@@ -13,6 +13,9 @@ typedef void (*Kernel)(int count, double *out, const double *state, const double
  * kernel is null where differences must serve. */
 enum { VALUE, JACOBIAN, TANGENT, KERNELS_PER_TERM };
 
+/* For a term of Constants alone. Its kernel steps through this, which a null pointer forbids. */
+static const double NO_DATA[1];
+
 /* The state is a row of coefficients for each slot. This stands for the ones being solved for. */
 enum { UNKNOWN = -1 };
 

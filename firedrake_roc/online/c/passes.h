@@ -70,12 +70,12 @@ static void set_clock(Run *r, const int *line, long long step)
     for (int k = 0; r->gradients && k < m->parameters; k++) {
         aim(r, k);
         double *slope = clock_slope(r, k) + first - m->parameters;
-        if (computed) term_tangent(&r->at, line[3], 1, count, NULL);
+        if (computed) term_tangent(&r->at, line[3], 1, count, NO_DATA);
         else clear(r->at.result, count);
         copy(slope, r->at.result, count);
     }
     clear(r->sum, count);
-    if (computed) m->kernels[KERNELS_PER_TERM * line[3]](1, r->sum, NULL, NULL, r->at.symbols);
+    if (computed) m->kernels[KERNELS_PER_TERM * line[3]](1, r->sum, NO_DATA, NO_DATA, r->at.symbols);
     else copy(r->sum, m->tables + (line[3] + (step - 1) * count), count);
     copy(r->at.symbols + first, r->sum, count);
     update_weights(r);

@@ -233,7 +233,7 @@ static ROC_COLD __attribute__((unused)) void copy_run(Run *to, const Run *from)
 static void update_weights(Run *r)
 {
     clear(r->at.theta, r->model.thetas);
-    r->model.kernels[VALUE](1, r->at.theta, NULL, NULL, r->at.symbols);
+    r->model.kernels[VALUE](1, r->at.theta, NO_DATA, NO_DATA, r->at.symbols);
 }
 
 /* The unknown holds its slots one after another, each without padding. */
