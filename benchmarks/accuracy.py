@@ -68,6 +68,22 @@ def steady_problem(name):
     return results
 
 
+def worst_roots(name, count=10_000, checked=10):
+    """Return how many solves fail, and the errors and estimates where those are largest."""
+    script, training = steady_case(name)
+    reducer = script.reducer(outputs=script.usual_outputs())
+    model = reducer.train(**training, progress=False)
+    batch = model.solve(points := random_points(script.parameters, count))
+    worst = np.argsort(np.nan_to_num(batch.error_estimate))[-checked:]
+    # Some points of the whole range set the scale, as they do for the estimate.
+    errors = Truths(script, np.vstack([points[worst], points[:checked]])).errors(reducer)
+    return {
+        "failed": np.count_nonzero(~batch.converged),
+        "errors": errors[:checked].max(axis=1),
+        "estimates": batch.error_estimate[worst],
+    }
+
+
 def to_tolerances(name):
     """Return the truth solves and the error over tol: for the fields, and for the first output.
 

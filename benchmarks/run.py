@@ -154,6 +154,18 @@ def accuracy():
             )
 
 
+def roots():
+    table(
+        "The ten largest estimates of 10,000", "problem", "failed", "largest estimate",
+        "largest error", "largest error / estimate",
+    )  # fmt: skip
+    for name in (name for name in options.problems if name not in LOOPS):
+        found = measure("accuracy.worst_roots", name)
+        errors, estimates = np.array(found["errors"]), np.array(found["estimates"])
+        figures = estimates.max(), errors.max(), (errors / estimates).max()
+        row(name, found["failed"], *(f"{figure:.1e}" for figure in figures))
+
+
 def tolerances():
     table("Truth solves, and error over tol", "problem", "fields", "output")
     for name in options.problems:
@@ -294,8 +306,8 @@ def against():
 PARTS = {
     part.__name__: part
     for part in (
-        peers, meshes, costs, growth, accuracy, tolerances, methods, cantilevers, loop_speed,
-        steps, fronts, simulators, stepping, gradients, against,
+        peers, meshes, costs, growth, accuracy, roots, tolerances, methods, cantilevers,
+        loop_speed, steps, fronts, simulators, stepping, gradients, against,
     )
 }  # fmt: skip
 parser = argparse.ArgumentParser(description=__doc__)
