@@ -140,9 +140,8 @@ def test_validate_gives_the_error_at_every_size():
     assert errors[-1].max() < 1e-2 * errors[1].max()
 
 
-@pytest.mark.parametrize(
-    "method, scale", [("collocation", 1e-6), ("collocation", 1e6), ("auto", 1e6)]
-)
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("method", ["collocation", "auto"])
 @pytest.mark.parametrize("name", NINE[3:])
 @pytest.mark.slow(but=["poisson", "[diffusion"])
 def test_scaling_the_form_changes_nothing(name, method, scale):
@@ -152,8 +151,7 @@ def test_scaling_the_form_changes_nothing(name, method, scale):
     assert np.array_equal(choices(scaled), choices(plain))
     assert np.array_equal(points(scaled), points(plain))
     errors = [model_errors(reducer, unseen, truths).max() for reducer in (plain, scaled)]
-    # Round-off may give a projection other cells, and its rule may cost a tenth of the error.
-    assert errors[0] == pytest.approx(errors[1], rel=1e-3 if method == "collocation" else 0.1)
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
 @pytest.mark.slow

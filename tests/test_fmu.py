@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import tempfile
 from functools import cache
 
 import fmpy
@@ -179,7 +180,7 @@ def test_a_steady_model_as_an_fmu(python, tmp_path):
 
 def started(path, **times):
     """Return an initialised unit, and the list of its messages."""
-    folder, said = fmpy.extract(str(path), str(path.with_suffix(""))), []
+    folder, said = fmpy.extract(str(path), tempfile.mkdtemp(dir=path.parent)), []
     description = fmpy.read_model_description(folder)
     unit = fmpy.instantiate_fmu(folder, description, logger=lambda *words: said.append(words[-1]))
     unit.setupExperiment(**times)
@@ -194,7 +195,7 @@ def ramp(kind):
     load, rod.bc, (x,) = Constant(1.0), None, SpatialCoordinate(rod.V.mesh())
     F = rod.residual(rod.u, rod.old) - (load + rod.a * x) * rod.v * dx
     clocks = {
-        "unread": [(rod.t, rod.t + rod.dt), (load, 2 * rod.k)],
+        "unread": [(rod.t, rod.t + rod.dt)],
         "counted": [(rod.t, rod.t + rod.dt), (load, sin(rod.t))],
         "tabled": [(load, np.arange(4.0))],
         "measured": [(rod.t, rod.t + rod.dt)],
@@ -240,11 +241,11 @@ def test_a_unit_keeps_to_the_importers_time(tmp_path):
 
 
 GLOBALLY = """
-import ctypes
+import ctypes, os
 for library in {libraries}:
     ctypes.CDLL(library, ctypes.RTLD_GLOBAL)
 import fmpy
-print(*(fmpy.simulate_fmu(folder, stop_time=2)["mean"][-1] for folder in ("one", "two")))
+print(*(fmpy.simulate_fmu(os.path.abspath(folder), stop_time=2)["mean"][-1] for folder in ("one", "two")))
 """
 
 

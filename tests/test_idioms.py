@@ -13,12 +13,12 @@ from firedrake_roc import Parameter, ROCReducer
 pytestmark = pytest.mark.filterwarnings("ignore:Training stopped early")
 
 
-def check(script, path=None, limit=3e-3, **options):
+def check(script, path=None, **options):
     truths, reducer = Truths(script, random_points(script.parameters, 2)), script.reducer()
     model = reducer.train(32, max_size=8, progress=False, **options)
     errors = truths.errors(reducer)
     estimates = truths.estimates(model)
-    assert errors.max() < limit and np.isfinite(estimates).all()
+    assert errors.max() < 3e-3 and np.isfinite(estimates).all()
     assert (errors.max(axis=1) < 2 * estimates + 1e-8).all()
     if path:
         reducer.save(path / "model.h5")
@@ -33,8 +33,7 @@ def check(script, path=None, limit=3e-3, **options):
 @pytest.mark.parametrize("method", ["auto", "collocation"])
 @pytest.mark.slow(but=["auto-point_load]", "auto-real_multiplier"])
 def test_kinds_train_save_and_load(make, method, shared_path):
-    # Collocation is weak on the stiff ones, but its rows must survive a file too.
-    check(make(), shared_path, 3e-3 if method == "auto" else 1e-2, method=method)
+    check(make(), shared_path, method=method)
 
 
 @pytest.mark.parametrize("make", idioms.DEMO_IDIOMS)

@@ -257,12 +257,12 @@ def test_two_runs_from_the_start_that_the_loop_found(is_function):
         ReducedFunctional(last, control).derivative()
 
 
-@pytest.mark.parametrize("end", [0.2, 1])
+@pytest.mark.parametrize("end", [0.2, 1.0])
 @pytest.mark.slow(but=["1"])
 def test_a_derivative_at_the_end_of_a_range(end):
-    """Beyond either end, the Dirichlet value has another slope, and then none."""
+    """Beyond either end, the Dirichlet value is not a number."""
     bar = Bar()
-    wall = abs(bar.a - 0.2) - 2 * abs(1 - bar.a) + ((bar.a - 0.2) * (1 - bar.a)) ** 2.5
+    wall = bar.a + ((bar.a - 0.2) * (1 - bar.a)) ** 2.5
     reducer = bar.trained(bar.solver(wall=wall))
     bar.a.assign(end)
     reducer.solve()

@@ -102,6 +102,16 @@ SOLVERS = {
         "pc_python_type": "firedrake.AssembledPC",
         "assembled": MUMPS,
     },
+    "within_multigrid": {
+        "pc_type": "mg",
+        "ksp_type": "fgmres",
+        "mg_levels": {"ksp_type": "gmres", "ksp_max_it": 8, "pc_type": "jacobi"},
+        "mg_coarse": {
+            "pc_type": "python",
+            "pc_python_type": "firedrake.AssembledPC",
+            "assembled": MUMPS,
+        },
+    },
     "within_fields": {"pc_type": "fieldsplit", "fieldsplit_0": MUMPS, "fieldsplit_1": MUMPS},
 }
 
@@ -112,7 +122,7 @@ SOLVERS = {
 @pytest.mark.filterwarnings("ignore:The truth solve failed")
 def test_training_goes_on_after_a_singular_jacobian(name):
     """At k = 0, which training tries first, the matrix of the first field is zero."""
-    V = FunctionSpace(UnitIntervalMesh(12), "CG", 1)
+    V = FunctionSpace(MeshHierarchy(UnitIntervalMesh(6), 1)[-1], "CG", 1)
     z, (v, q), k = Function(V * V), TestFunctions(V * V), Constant(0.0)
     u, p = split(z)
     F = (k * (u.dx(0) * v.dx(0) + (u + u**3) * v) - v + (p - k) * q) * dx

@@ -4,7 +4,7 @@ import copy
 import ctypes
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import firedrake as fd
@@ -132,13 +132,40 @@ def absolute_tolerance(solver: Any) -> float:
     return max(solver.snes.atol, solver.snes.ksp.atol if has_linear_solver(solver) else 0)
 
 
+def _inner_preconditioners(pc: Any) -> list | None:
+    """Return those that a preconditioner is made of, or None if it is not made of others."""
+    kind = pc.getType()
+    if kind == "python":
+        held = vars(pc.getPythonContext()).values()
+        parts = [part for part in held if isinstance(part, (fd.PETSc.PC, fd.PETSc.KSP))]
+    elif kind == "fieldsplit":
+        parts = pc.getFieldSplitSubKSP()
+    elif kind == "mg":
+        parts = [pc.getMGSmoother(level) for level in range(pc.getMGLevels())]
+    else:
+        return None
+    return [part.pc if isinstance(part, fd.PETSc.KSP) else part for part in parts]
+
+
+def _forget_factors(pc: Any) -> None:
+    """Drop the factors within a preconditioner. PETSc would go on with MUMPS's if they failed."""
+    with suppress(fd.PETSc.Error):  # a part that the solve never reached has none
+        if (inner := _inner_preconditioners(pc)) is None:
+            operators = pc.getOperators()
+            pc.reset()
+            pc.setOperators(*operators)
+        for part in inner or ():
+            _forget_factors(part)
+        pc.setFailedReason(pc.FailedReason.NOERROR)
+
+
 def _make_reusable(solver: Any) -> None:
     """Mend a solver that has failed, and the kinds of solver that Firedrake can use only once."""
     snes = solver.snes
-    if snes.getConvergedReason() < 0:  # PETSc would go on with factors that have failed
-        snes.reset()
+    if snes.getConvergedReason() == snes.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+        _forget_factors(snes.ksp.pc)
         forget_jacobian(solver)
-        snes.setConvergedReason(fd.PETSc.SNES.ConvergedReason.ITERATING)
+        snes.setConvergedReason(snes.ConvergedReason.ITERATING)
     kinds = {snes.getType(), snes.hasNPC() and snes.getNPC().getType()}
     # An old history would move the Dirichlet values, and Hiptmair's levels cannot be updated.
     if "qn" in kinds or any(str(v).endswith(".HiptmairPC") for v in solver.parameters.values()):

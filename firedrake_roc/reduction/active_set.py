@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr_delete, solve_triangular
 
-from firedrake_roc.backend.dofs import argmax
+from firedrake_roc.backend.dofs import TIE, argmax
 
 # What is left of a unit column that lies in the span of the others.
 _DEPENDENT = 1e-13
@@ -85,11 +85,13 @@ def fit(
         found, scores = None, np.zeros(len(columns))
         if count % _SHORTLIST_LIFE and count > 2 * _SHORTLIST_LIFE:
             scores[short] = shortlist @ rest
-            found = argmax(comm, scores * ~tried, order)
+            # Once the shortlist is used up, round-off alone would choose among the rest of it.
+            is_useful = scores > _DEPENDENT * np.linalg.norm(rest)
+            found = argmax(comm, scores * (is_useful & ~tried), order)
         if found is None:
             scores = columns @ rest * ~tried
             least = np.sort(np.concatenate(comm.allgather(scores)))[-_SHORTLIST:][0]
-            short = np.flatnonzero(scores >= least)
+            short = np.flatnonzero(scores >= least - TIE * abs(least))
             shortlist = columns[short]
             if (found := argmax(comm, scores, order)) is None:
                 break
