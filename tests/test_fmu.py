@@ -245,7 +245,8 @@ import ctypes, os
 for library in {libraries}:
     ctypes.CDLL(library, ctypes.RTLD_GLOBAL)
 import fmpy
-print(*(fmpy.simulate_fmu(os.path.abspath(folder), stop_time=2)["mean"][-1] for folder in ("one", "two")))
+for folder in ("one", "two"):
+    print(fmpy.simulate_fmu(os.path.abspath(folder), stop_time=2)["mean"][-1])
 """
 
 

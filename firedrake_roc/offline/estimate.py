@@ -174,15 +174,15 @@ def _with_output_factors(
     solver leaves undone is an error in any direction, and so changes it in the first order.
     """
     factors, tolerance = _output_factors(errors, size), truncation.tolerance
-    least_estimate, sensitivities = truncation.floor.max(), errors.sensitivities.max(axis=0)
+    usual_estimate, sensitivities = truncation.floor.max(), errors.sensitivities.max(axis=0)
     responds = sensitivities > 0
-    if _iterates(errors.work) and np.isfinite(least_estimate) and responds.any():
+    if _iterates(errors.work) and np.isfinite(usual_estimate) and responds.any():
         # A time loop's tolerance is tight already, and its samples show what that leaves.
         if may_tighten and not errors.work.script.steps:
             # The least error of the fields that would move an output by its usual estimate
-            error = least_estimate * (factors[responds] / sensitivities[responds]).min()
+            error = usual_estimate * (factors[responds] / sensitivities[responds]).min()
             tolerance = _tightened(tolerance, error)
-        factors = np.maximum(factors, MARGIN * tolerance * sensitivities / least_estimate)
+        factors = np.maximum(factors, MARGIN * tolerance * sensitivities / usual_estimate)
     return replace(truncation, output_factors=factors, tolerance=tolerance)
 
 

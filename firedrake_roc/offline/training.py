@@ -94,6 +94,7 @@ class Trainer:
         state, sizes = work.state, range(first, size + 1)
         if not is_loaded:
             state = estimate.for_outputs(errors, estimate.for_fields(errors, sizes[:-1]), sizes)
+            # That may have tightened the solver. Measure with it as it is now, as a load will.
             errors = errors.with_tolerances_of(state)
         self.work = work.having(state=estimate.for_outputs(errors, state, sizes, may_tighten=False))
         self.is_finished = True

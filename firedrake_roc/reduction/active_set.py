@@ -102,7 +102,8 @@ def fit(
         active, x = [*active, found], np.append(x, 0)
         while (free := comm.bcast(factors.solve(target))).min(initial=1) <= 0:
             # Go as far towards the unconstrained solution as the weights stay positive.
-            ratios = np.where(free <= 0, x / (x - free).clip(min=1e-300), np.inf)
+            way = (x - free).clip(min=1e-300)
+            ratios = np.divide(x, way, out=np.full(len(x), np.inf), where=free <= 0)
             leaving = int(ratios.argmin())
             x = np.delete(x + ratios[leaving] * (free - x), leaving)
             factors.delete(leaving)

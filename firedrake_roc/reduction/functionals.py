@@ -145,6 +145,11 @@ def assembled_outputs(work: Workspace, values: np.ndarray) -> np.ndarray:
     compiled, gatherer, found = work.compiled, work.compiled.gatherer, []
     theta = compiled.thetas(compiled.symbols.values(values))
     for name, output in compiled.outputs.items():
+        if output.assemble:  # our terms may differ from it at the ties
+            work.script.assign(values)
+            work.script.derived.refresh()
+            found.append(output.assemble())
+            continue
         total = 0.0
         for term in output.terms:
             members = np.flatnonzero(term.region.counts)

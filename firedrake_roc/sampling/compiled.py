@@ -1,6 +1,7 @@
 """A whole script, compiled: its equations, its outputs, and the lines of its loop."""
 
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -12,6 +13,7 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 
 from firedrake_roc.backend.conditions import bc_value
+from firedrake_roc.backend.forms import assembler
 from firedrake_roc.backend.parallel import together
 from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.online.compiler import Kernels, load_driver
@@ -20,6 +22,7 @@ from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.sampling.patches import Gatherer
 from firedrake_roc.sampling.regions import Region
 from firedrake_roc.sampling.separation import Kind, lowered
+from firedrake_roc.sampling.settling import Sum, settle
 from firedrake_roc.sampling.terms import Term, TermCompiler
 from firedrake_roc.statement.expressions import components
 from firedrake_roc.statement.lines import Combine, Read
@@ -40,6 +43,7 @@ class CompiledOutput:
 
     terms: list[Term]
     parts: list[tuple[int, Kind, Any]]
+    assemble: Callable[[], float] | None = None  # Firedrake's, if round-off decides a condition
 
 
 class CompiledScript:
@@ -75,9 +79,32 @@ class CompiledScript:
         self.gatherer = Gatherer(script, self.symbols, self.kernels)
         for equation in self.equations:
             equation.gatherer, equation.kernels = self.gatherer, self.kernels
+        for form in self._forms() if compiler.tie_finder.ties else ():
+            settle(self.gatherer, form, compiler.tie_finder.ties)
         for equation in (each for each in self.equations if each.problem.solver):
             _check_conditions(equation)
         script.rest()
+
+    def _forms(self) -> list[Sum]:
+        """Return the terms of each residual and output, with the form that they stand for."""
+
+        def thetas(values: np.ndarray) -> np.ndarray:
+            return self.thetas(self.symbols.values(values))
+
+        def of_equation(equation: Equation) -> Sum:
+            def assembled(rows: np.ndarray) -> np.ndarray:
+                return equation.dofs.take(equation.problem.integrals(), rows)
+
+            return Sum(equation.integrals, equation.problem, equation.members_at, assembled, thetas)
+
+        def of_output(terms: list[Term], assemble: Callable[[], float]) -> Sum:
+            def everywhere(term: Term, _: np.ndarray) -> np.ndarray:
+                return np.flatnonzero(term.region.counts)
+
+            return Sum(terms, None, everywhere, lambda _: np.array([assemble()]), thetas)
+
+        outputs = [of_output(o.terms, o.assemble) for o in self.outputs.values() if o.assemble]
+        return [*map(of_equation, self.equations), *outputs]
 
     def thetas(self, symbols: np.ndarray) -> np.ndarray:
         """Return the weights of the stored terms and the sums."""
@@ -106,7 +133,9 @@ def _check_conditions(equation: Equation) -> None:
 
 def _output(compiler: TermCompiler, output: Output) -> CompiledOutput:
     if output.location is None:
-        return CompiledOutput(compiler.compile(output.expression), [])
+        before, terms = compiler.tie_finder.tied_integrands, compiler.compile(output.expression)
+        is_tied = compiler.tie_finder.tied_integrands > before
+        return CompiledOutput(terms, [], assembler(output.expression, None) if is_tied else None)
     mesh, expression = compiler.script.mesh, lowered(output.expression)
     parts = compiler.separate(expression)
     if not compiler.script.shape and all(kind <= Kind.LINEAR for _, kind in parts):

@@ -53,6 +53,9 @@ class Dirichlet:
         compiler, value = self._compiler, condition.value
         parts: dict = {(ONE, Kind.SOURCE): value}
         if not isinstance(value, float):
+            value = compiler.tie_finder.in_interpolation(
+                value, condition.space(self._problem.parts)
+            )
             parts = merged(compiler.separate(lowered(value)), [Kind.QUADRATIC])
             moved = (
                 k != Kind.SOURCE or self._moves(condition, p, where) for (_, k), p in parts.items()

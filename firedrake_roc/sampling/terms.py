@@ -29,7 +29,7 @@ from firedrake_roc.sampling.separation import (
 )
 from firedrake_roc.sampling.sharing import skeleton
 from firedrake_roc.sampling.symbols import Symbols, unpack, value_size
-from firedrake_roc.sampling.ties import Ties
+from firedrake_roc.sampling.ties.finding import TieFinder
 from firedrake_roc.statement.expressions import among, data_of, shaped
 from firedrake_roc.statement.problem import Problem
 from firedrake_roc.statement.script import Script
@@ -75,7 +75,7 @@ class TermCompiler:
         self._known = [part for slot in script.layout.slots for part in slot.parts]
         # The Functions that kernels compute for themselves, on each cell that they visit.
         self._derived: dict[int, ElementKernel] = {}
-        self._ties = None if script.shape else Ties(script.mesh, self._is_live)
+        self.tie_finder = TieFinder(script, self._is_live)
         if shape := script.shape:
             moving = self._interpolation(shape.expression, shape.reference.ufl_element())
             moving = self._renamed(
@@ -85,9 +85,8 @@ class TermCompiler:
         script.derived.refresh()
         for function, source in script.derived.sources.items():
             if shape or any(map(self.varies, script.derived.data_of(source))):
-                element = function.ufl_element()
-                source = self._without_ties(source, element)
-                self._derived[_key(function)] = self._interpolation(source, element)
+                source = self.tie_finder.in_interpolation(source, function.function_space())
+                self._derived[_key(function)] = self._interpolation(source, function.ufl_element())
         self.separate = Separator(script.layout.holds, script.is_symbol, self.is_derived)
 
     def varies(self, item: Any) -> bool:
@@ -117,9 +116,6 @@ class TermCompiler:
         value = self.symbols.substitute(expression)
         return self._canonical(expression_kernel(value, element, self.script.mesh))
 
-    def _without_ties(self, expression: Any, element: Any) -> Any:
-        return self._ties.in_interpolation(expression, element) if self._ties else expression
-
     def _slots_in(self, parts: list) -> set[int]:
         """Return the slots that some lowered expressions read, though a Function may have more."""
         if self.script.earlier_slots:
@@ -146,8 +142,7 @@ class TermCompiler:
         terms, options = [], problem.compiler_parameters if problem else {}
         for (field,), block in blocks_of(form) if problem else [((0,), form)]:
             for integrand, measure, region in self.regions.integrals(block, options):
-                if self._ties:
-                    integrand = self._ties.in_integrand(integrand, measure)
+                integrand = self.tie_finder.in_integrand(integrand, measure)
                 for (theta, kind), part in self._parts(integrand, measure).items():
                     where = measure, field, region, problem
                     term = self._nodal(part, *where) if problem and kind == Kind.GENERAL else None
@@ -256,7 +251,6 @@ class TermCompiler:
         self, expression: Any, element: Any, field: int, region: Region, kind: Kind, theta: int
     ) -> Term:
         """Return a term whose outputs are an expression's degrees of freedom on each cell."""
-        expression = self._without_ties(expression, element)
         groups: list[Group] = [[self._interpolation(expression, element)], None, None]
         is_plain = not (self.script.shape or any(map(self.is_derived, data_of(expression))))
         if kind == Kind.GENERAL and is_plain:

@@ -147,13 +147,12 @@ def loop_of(
     written = [item for line in lines for item in written_by(line)]
     read = [item for line in lines for item in read_by(line)]
     read = once_each(read + [item for e in entries if e.array for item in e.array.data])
-    for entry in entries:
-        if entry.stepper and _storage([time := entry.stepper.t]) & _storage(read) - _storage(
-            written
-        ):
+    read_only = _storage(read) - _storage(written)
+    for entry in (entry for entry in entries if entry.stepper):
+        if _storage([entry.stepper.t]) & read_only:
             raise ValueError(
-                f"The stepper in {entry.name} reads the time, {label(time)}, which is never "
-                "assigned. Add the entry (t, t + dt) after it."
+                f"The stepper in {entry.name} reads the time, {label(entry.stepper.t)}, which is "
+                "never assigned. Add the entry (t, t + dt) after it."
             )
     started = {whole_storage_of(part) for target, _ in initial for part in target.subfunctions}
     written += [p for f in read for p in f.subfunctions if storage_of(p) in started]

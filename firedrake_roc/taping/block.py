@@ -30,9 +30,6 @@ _FIRST_ORDER = (
 )
 # The meshes that reduced solves have moved. A shape starts anew each time, and does not read those.
 _moved: WeakSet = WeakSet()
-# So does a loop. For each variable that its reduced solves have left in a field that it starts
-# from, this has the loop and the variable that was there before, which still stands for the start.
-_starts: WeakKeyDictionary = WeakKeyDictionary()
 
 
 class _EndOfRun(OverloadedType):
@@ -126,6 +123,9 @@ class ReducedSolveBlock(Block):
             fixed.append((earlier._end.block_variable, *why))
             earlier = None
         fixed += [(self._variable(item), label(item), _DECLARE) for item in fixed_sources(script)]
+        # A loop starts anew each time. This has the variables that its solves have left in the
+        # fields that it starts from, each with the earlier one that still stands for the start.
+        self._starts = work.cache.setdefault("starts on the tape", WeakKeyDictionary())
         self._start = [(item, self._start_of(item)) for item in starting_fields(script)]
         for item, variable in self._start if run["start"] is None else ():
             remedy = _BY_ADJOINT if among(item, script.inputs) else _DECLARE
@@ -166,8 +166,7 @@ class ReducedSolveBlock(Block):
 
     def _start_of(self, item: Any) -> Any:
         """Return the variable that stands for the values which a loop starts from in a field."""
-        loop, variable = _starts.get(item.block_variable, (None, None))
-        return variable if loop and loop is self._replay.work.script.loop else self._variable(item)
+        return self._starts.get(item.block_variable) or self._variable(item)
 
     def _earlier_piece(self, start: Any) -> "ReducedSolveBlock | None":
         """Return the block that made a start, if that is still on the tape."""
@@ -198,7 +197,7 @@ class ReducedSolveBlock(Block):
         _moved.update([script.mesh.block_variable] * bool(script.shape))
         for item in (item for item in script.inputs if isinstance(item, fd.Function)):
             _assign_on_tape(item, owned(item))
-        _starts.update({item.block_variable: (script.loop, before) for item, before in self._start})
+        self._starts.update({item.block_variable: before for item, before in self._start})
         # Arrays of objects are slow and awkward, and serve nothing if no parameter is a control.
         is_steady, taped = solution._layout.frames is None, {}
         for name, values in solution.outputs.items() if is_steady or self._controls else ():

@@ -78,9 +78,11 @@ class Replay:
 
     def _solve_piece(self, mu: np.ndarray) -> None:
         self.work.script.check_shape(mu)
-        start = {"start": self.earlier._solutions[mu.tobytes()]} if self.earlier else {}
+        run = dict(self.run)
+        if self.earlier:
+            run["start"] = self.earlier._solutions[mu.tobytes()]
         try:
-            solution = self.model.solve(mu, **self.run | start)
+            solution = self.model.solve(mu, **run)
         except ReducedSolveError as error:
             raise fd.ConvergenceError(str(error)) from None
         if len(self._solutions) > 2 * len(mu):  # a gradient needs mu, and two more for each entry

@@ -163,7 +163,7 @@ static int solve_one(Run *r, const Packed *packed, const Origin *from, int mode,
         frames[m->width] = is_finite ? r->so_far.largest * novelty(r) : NAN;
         frames[m->width + 1] = indicator(r);
         frames[m->width + 2] = residual_scale(r);
-        frames[m->width + 3] = ROC_START_MARGIN * r->so_far.start;
+        frames[m->width + 3] = ROC_START_MARGIN * r->so_far.known_error;
     } else if (!m->bounds) {
         if (r->gradients) solution_slopes(r, r->solvers);
         write_frame(r, frames);

@@ -4,7 +4,7 @@
 
 #include "run.h"
 
-/* The initial state's error at its sampled rows, where it tends to peak, is multiplied by this. */
+/* A known error is multiplied by this. The initial state's peaks near its sampled rows. */
 #define ROC_START_MARGIN 3
 /* A state this far beyond the truth runs' is warned of. Unseen signals often go a little beyond. */
 #define ROC_STATE_SLACK 0.5
@@ -67,7 +67,8 @@ static void watch(Run *r, Solver *s, int initial)
         largest = fabs(rows[i]) > largest ? fabs(rows[i]) : largest;
         square += i < e->unwatched ? 0 : rows[i] * rows[i];
     }
-    if (initial) r->so_far.start = isfinite(square) ? fmax(r->so_far.start, largest) : INFINITY;
+    if (initial)
+        r->so_far.known_error = isfinite(square) ? fmax(r->so_far.known_error, largest) : INFINITY;
     else {
         r->so_far.largest = fmax(r->so_far.largest, largest);
         r->so_far.square += square, r->so_far.samples++;
@@ -160,7 +161,7 @@ static double estimate(const Run *r, double *fields)
     const double sampled = indicator(r), *local = m->anchor_floor + r->anchor * m->fields;
     double largest = 0;
     for (int f = 0; f < m->fields; f++) {
-        const double start = ROC_START_MARGIN * r->so_far.start;
+        const double start = ROC_START_MARGIN * r->so_far.known_error;
         const double floor = fmax(fmax(m->floor[f], local[f]) * novelty(r), start);
         largest = fmax(largest, fields[f] = fmax(m->factor[f] * sampled, floor));
     }

@@ -30,6 +30,7 @@ static int solve_by_secants(Run *r, Solver *s)
     if (!broyden(s, m->inverse + k * s->qr.rows * m->ld, r->history, m->tolerance)) return 0;
     s->sensitivity = m->sensitivity[k];
     adopt(r, s);
+    r->so_far.known_error = s->unfinished;
     return 1;
 }
 
@@ -41,7 +42,7 @@ static int solve_by_descent(Run *r, Solver *s, int manner, double *fields)
     if (converged) return 1;
     /* A kink or round-off stops the descent. That is no failure if the rest would hardly show. */
     if (!(s->unfinished <= fmax(1e-7, fmin(0.1 * estimate(r, fields), 1e-2)))) return 0;
-    r->so_far.start = s->unfinished;
+    r->so_far.known_error = s->unfinished;
     return 1;
 }
 
@@ -79,23 +80,25 @@ static int search_for_root(Run *r, Solver *s, int has_doubtful_root, double *fie
     Candidate best = {.c = s->work[1]};
     if (has_doubtful_root) consider(r, s, &best);
     const int starts = r->model.monomials > 1 ? 2 : 1;
-    int is_repeat[2] = {0, 0}, is_confirmed = 0;
-    for (int manner = BOLD; manner >= CAUTIOUS; manner--)
-        for (int start = 0; start < starts; start++) {
-            if (is_repeat[start]) continue;
-            guess(r, start ? 1 : r->model.monomials, s->c);
-            const int is_root = solve_by_descent(r, s, manner, fields);
-            is_repeat[start] = !s->was_bold;
-            if (!is_root) continue;
-            if (!is_doubtful(r, s)) return 1;
-            is_confirmed |= !s->was_bold;
-            consider(r, s, &best);
-        }
+    int needs_attempt[2] = {1, 1}; /* a descent that took no bold step would only be repeated */
+    int has_cautious_root = 0;
+    for (int attempt = 0; attempt < 2 * starts; attempt++) {
+        const int start = attempt % starts, manner = attempt < starts ? BOLD : CAUTIOUS;
+        if (!needs_attempt[start]) continue;
+        guess(r, start ? 1 : r->model.monomials, s->c);
+        const int is_root = solve_by_descent(r, s, manner, fields);
+        needs_attempt[start] = s->was_bold;
+        if (!is_root) continue;
+        if (!is_doubtful(r, s)) return 1;
+        has_cautious_root |= !s->was_bold;
+        consider(r, s, &best);
+    }
     if (!best.is_found) return 0;
     copy(s->c, best.c, r->model.ld);
     copy(r->at.state, best.c, r->model.ld);
     r->so_far = best.progress, s->sensitivity = best.sensitivity;
-    return is_confirmed || estimate(r, fields) < 1;
+    /* One that only bold steps find, and that has no digit right, is taken for false. */
+    return has_cautious_root || estimate(r, fields) < 1;
 }
 
 /* Solves a steady problem from the anchors, or from the state if it is `given`. Training gives
@@ -158,7 +161,8 @@ static int may_have_strayed(Solver *s, double *prediction, const double *last, d
  * are a last resort. `unit` is about the size of the solution. */
 static int descend_in_loop(Solver *s, const double *start, double tolerance, double unit)
 {
-    for (int manner = CAUTIOUS; manner <= BOLD; manner++) {
+    for (int attempt = 0; attempt < 2; attempt++) {
+        const int manner = attempt ? BOLD : CAUTIOUS;
         copy(s->c, start, s->qr.ld);
         if (gauss_newton(s, tolerance, manner) || s->unfinished <= 1e-6 * unit) return 1;
         s->factorised = 0;

@@ -12,7 +12,7 @@ typedef struct {
     double square, samples; /* of the watched rows, in the present window of steps */
     double past;            /* the indicator of the windows before */
     double largest;         /* of all watched rows */
-    double start;           /* the largest sampled error of the initial state, or a stalled step */
+    double known_error;     /* at the initial state's sampled rows, or left by a stalled solve */
     double input_excess;    /* how far an input has left its range, in widths of that */
     double state_excess;    /* how far the state has left the truth runs', next to their size */
 } Progress;

@@ -35,8 +35,9 @@ static int broyden(Solver *s, const double *inverse, double *steps, double toler
         s->iterations++;
         /* The ratio of two steps is erratic, so the worse of the last two predicts the next. */
         const double ratio = n ? size / last : 1;
-        if (size * fmin(1, fmax(ratio, rate)) <= tolerance) return 1;
-        if (n > 1 && size < ROC_NOISY_STEP && fmin(ratio, rate) > 0.5) return 1;
+        const int has_stalled = n > 1 && size < ROC_NOISY_STEP && fmin(ratio, rate) > 0.5;
+        s->unfinished = has_stalled ? size : 0;
+        if (has_stalled || size * fmin(1, fmax(ratio, rate)) <= tolerance) return 1;
         if (!n) first = size;
         squares[n] = dot(ld, step, step), last = size, rate = ratio;
     }
