@@ -81,13 +81,12 @@ def with_outcomes(expression: Any, outcomes: Mapping[FixedCondition, Any]) -> An
             return None
         if not is_choice:  # it is a part of a condition that varies
             return outcome > 0.5
-        zero = classes.Zero(o.ufl_shape, o.ufl_free_indices, o.ufl_index_dimensions)
-        # A branch without a share may hold NaN.
-        first, second = (
-            classes.Conditional(abs(share) > _NUDGE, share * visit(branch, side), zero)
-            for share, branch in zip((outcome, 1 - outcome), o.ufl_operands[1:])
-        )
-        return first + second
+        holds, fails = (visit(branch, side) for branch in o.ufl_operands[1:])
+        # A branch that is not taken may hold NaN. And one conditional around both branches splits
+        # into the same terms as the user's, which a saved quadrature rule was fitted to.
+        blend = outcome * holds + (1 - outcome) * fails
+        otherwise = classes.Conditional(abs(outcome) < _NUDGE, fails, blend)
+        return classes.Conditional(abs(outcome - 1) < _NUDGE, holds, otherwise)
 
     return _rewritten(expression, read)
 
