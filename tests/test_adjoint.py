@@ -275,7 +275,7 @@ def test_too_many_parameters_are_refused_before_anything_is_compiled():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.slow(but=["projection"])
+@pytest.mark.slow
 def test_what_has_no_weight_may_have_no_slope(method):
     """At the wall u is zero, and at a = 0 a weight of one output has an infinite slope."""
     V, u, v = unknown(UnitIntervalMesh(8))

@@ -566,6 +566,7 @@ def test_powers_within_powers():
 
 @whole_basis
 @pytest.mark.parametrize("stage_type", ["deriv", "value", "dirk"])
+@pytest.mark.slow(but=["deriv"])
 def test_a_stepper_whose_time_and_step_are_in_the_real_space(stage_type):
     bar = Bar()
     u, v, make = bar.u, bar.v, irksome.MeshConstant(bar.V.mesh()).Constant

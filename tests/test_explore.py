@@ -39,6 +39,7 @@ def test_a_line():
     assert f"{explorer.solution.error_estimate:.1e}" in ax.get_title()
 
 
+@pytest.mark.slow
 def test_a_moved_mesh():
     script = shapes.darcy_wedge(6)
     reducer = script.reducer()

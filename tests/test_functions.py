@@ -162,7 +162,7 @@ KINDS = [
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow(but=["made_anew", "steady_chain"])
+@pytest.mark.slow(but=["nprocs=1-made_anew", "steady_chain"])
 def test_each_kind_of_line(kind):
     rod = Rod()
     check_exact(rod, kind(rod), [rod.u, rod.old, rod.f], outputs={"mean": rod.u * rod.t * dx})

@@ -84,7 +84,7 @@ def trained():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("is_function", [False, True])
-@pytest.mark.slow(but=["True"])
+@pytest.mark.slow
 def test_a_whole_basis_gives_firedrakes_run_far_beyond_the_loops_length(is_function, shared_path):
     rod, inputs = Heater(), signals(60)
     first = rod.reducer(is_function)

@@ -130,6 +130,7 @@ def test_integers_constants_and_empty_batches():
     assert model.solve(np.empty((0, 2))).coefficients.shape == (0, 10)
 
 
+@pytest.mark.slow
 def test_shaped_parameters():
     model = trained("dirichlet")[2].model
     expected = model.solve([1.0, 0.7, 1.5]).outputs

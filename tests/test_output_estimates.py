@@ -76,6 +76,7 @@ def test_estimates_survive_files_pickles_and_exports(kind, python, tmp_path):
 @pytest.mark.parametrize(
     "kind, tol", [("steady", {"flux": 1e-3, "square": 1e-4}), ("loop", {"probe": 1e-3})]
 )
+@pytest.mark.slow(but=["nprocs=1"])
 def test_tolerances_of_outputs_are_met(kind, tol):
     make, truths = case(kind)
     reducer = make()

@@ -233,7 +233,7 @@ def test_an_input_that_is_a_function_and_a_tape_that_is_cleared(tape):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("is_function", [False, True])
-@pytest.mark.slow(but=["1-False"])
+@pytest.mark.slow
 def test_two_runs_from_the_start_that_the_loop_found(is_function):
     bar = Bar()
     solver = bar.solver(5 * (bar.u - bar.old))

@@ -61,7 +61,7 @@ def bends(model, points, step):
 
 
 @pytest.mark.parametrize("has_outputs", [True, False])
-@pytest.mark.slow(but=["True"])
+@pytest.mark.slow
 def test_the_online_solver_stops_below_the_error_of_an_output(has_outputs, tmp_path):
     """A file that was trained without the output keeps its answers, and owns up to their noise."""
     script, outputs = membrane()
