@@ -30,7 +30,7 @@ def cantilever(n, method):
     reducer, points = script.reducer(), random_points(script.parameters, 500)
     forget_peak()
     training = seconds(lambda: reducer.train(max_size=10, method=method, progress=False))
-    memory, solver = peak_bytes(), reducer._given.lines[0].solver
+    memory, solver = peak_bytes(), reducer._given._source.primitives.operations[0].solver
     script.assign(points[0])
     return {
         "unknowns": script.u.function_space().dim(),

@@ -5,7 +5,6 @@ import os
 import warnings
 import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,14 +32,10 @@ from firedrake_roc.reduction.reconstruction import Reconstruction
 from firedrake_roc.reduction.state import Step
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
-from firedrake_roc.statement.checks import read_script
-from firedrake_roc.statement.function.simulation import Simulation, is_function
-from firedrake_roc.statement.given import Given, held_inputs
-from firedrake_roc.statement.lines import mesh_of
-from firedrake_roc.statement.shape import Shape
+from firedrake_roc.script.checks import read_script
+from firedrake_roc.script.given import Given
 from firedrake_roc.taping.block import leave_on_tape
 from firedrake_roc.time_loop import TimeLoop
-from firedrake_roc.truth.setup import steady_line, with_solvers
 
 petsctools.add_citation(
     "Chen2019ROC",
@@ -126,17 +121,11 @@ class ROCReducer:
         petsctools.cite("Chen2019ROC")
         parameters, outputs = _copied(parameters), _copied(outputs)
         ParameterSpace.of(parameters, inputs)  # checks them
-        inputs = dict(inputs or {})
-        loop, simulation = problem._loop if isinstance(problem, TimeLoop) else None, None
-        if is_function(problem):
-            simulation = Simulation(problem, parameters, inputs, outputs, coordinates)
-            loop, outputs = simulation.loop, simulation.outputs
-        loop = loop and with_solvers(loop, solver_parameters, solver_options)
-        lines = loop.lines if loop else [steady_line(problem, solver_parameters, solver_options)]
-        shape = None if coordinates is None else Shape(mesh_of(lines), coordinates)
-        held = held_inputs(inputs, loop)
+        if solver_parameters is not None:
+            solver_options["solver_parameters"] = solver_parameters
+        problem = problem._loop if isinstance(problem, TimeLoop) else problem
         self._given = Given(
-            tuple(lines), loop, parameters, outputs, shape, simulation, inputs, held
+            problem, parameters, outputs, dict(inputs or {}), coordinates, solver_options
         )
         # This checks it now. Training reads it again, as the script may have changed by then.
         self._comm = read_script(self._given).comm
@@ -187,10 +176,12 @@ class ROCReducer:
         return trainer
 
     def _new_trainer(self, saved: storage.Contents | None = None) -> Trainer:
-        given, held = self._given, tuple(saved.description.get("inputs", ()) if saved else ())
-        if len(held) == len(given.held_inputs):  # the Constants hold the last run's by now
-            given = replace(given, held_inputs=held)
-        return Trainer(read_script(given, True, saved.earlier_slots if saved else 0))
+        if saved is None:
+            return Trainer(read_script(self._given, True))
+        # The inputs' Constants hold the last run's values by now.
+        held = tuple(saved.description.get("inputs", ()))
+        held = held if len(held) == len(self._given.held_inputs) else ()
+        return Trainer(read_script(self._given, True, saved.conventions, held))
 
     @explained()
     @fd.PETSc.Log.EventDecorator("ROCTrain")

@@ -7,7 +7,7 @@ from pyadjoint import stop_annotating
 
 from firedrake_roc.backend.numbers import positive_integer
 from firedrake_roc.backend.version import explained
-from firedrake_roc.statement.loop import read_loop
+from firedrake_roc.program.body import read_loop
 
 
 class TimeLoop:

@@ -1,14 +1,21 @@
 """What a function may not do, and what is left of it afterwards: nothing."""
 
+import inspect
+import math
+import re
+
 import numpy as np
 import pytest
+import ufl
 from firedrake import *
 from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
 from functions import Rod, check_exact
 from helpers import values
+from pyop2.types.dat import AbstractDat
+from pyop2.types.glob import SetFreeDataCarrier
 
 from firedrake_roc import ROCWarning, TimeLoop
-from firedrake_roc.backend import calls
+from firedrake_roc.operations.calls import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training")
 
@@ -32,7 +39,7 @@ def number_of_a_parameter(rod, n):
 
 
 def number_of_the_state(rod, n):
-    rod.dt.assign(0.1 / (1 + norm(rod.u)))
+    rod.dt.assign(0.1 / (1 + math.exp(norm(rod.u))))
 
 
 def weight_of_a_parameter(rod, n):
@@ -55,13 +62,17 @@ def branch_that_is_caught(rod, n):
         pass
 
 
-def alternating(rod, n):
-    if n % 2:
-        rod.old *= 0.5
+def caught_divergence(rod, n):
+    F = (rod.old**2 + 1) * rod.v * dx
+    try:
+        solve(F == 0, rod.old, solver_parameters={"snes_max_it": 2})
+    except ConvergenceError:
+        rod.old.assign(rod.u)
 
 
-def literal_of_the_time(rod, n):
-    rod.f.interpolate(sin(0.3 * (n + 1) * rod.x))
+def limited(rod, n):
+    kernel = "{[i]: 0 <= i < 2}", "f[i, 0] = fmin(f[i, 0], 0.5)"
+    par_loop(kernel, dx, {"f": (rod.old, RW)})
 
 
 def moving_mesh(rod, n):
@@ -82,17 +93,16 @@ FAULTS = {
     literal_of_a_parameter: "other lines.* the Function 'f' in step 1",
     branch: "other lines.* the Function 'old' in step 1",
     branch_that_is_caught: "the Constant 'dt' in step 1",
-    alternating: "keep differing: step 5 .* the Function 'old'",
-    literal_of_the_time: "keep differing: step 5 .* the Function 'f'",
+    caught_divergence: "catches the ConvergenceError of the solve in line",
+    limited: "write to the Function 'old' in step 1 that no line explains, between line",
     moving_mesh: "moves the mesh",
     sets_a_parameter: "assigns the Constant 'k', which is a parameter",
 }
 
 
 def methods():
-    return {
-        (kind, name): vars(kind)[name] for kind, own in calls._DESCRIBERS.items() for name in own
-    }
+    owners = [*METHODS, ufl.classes.FloatValue, ufl.operators, AbstractDat, SetFreeDataCarrier]
+    return [dict(vars(owner)) for owner in owners]
 
 
 def held(rod):
@@ -111,8 +121,11 @@ def test_a_fault_is_named_and_leaves_no_trace(fault):
         rod.step()
         fault(rod, n)
 
-    with pytest.raises((NotImplementedError, ValueError), match=FAULTS[fault]):
+    with pytest.raises((NotImplementedError, ValueError), match=FAULTS[fault]) as refusal:
         rod.reducer(rod.looping(body)).train(8, max_size=8, progress=False)
+    named = re.findall(r"line (\d+) of test_function_refusals.py", str(refusal.value))
+    source, first = inspect.getsourcelines(fault)
+    assert fault is limited or {*map(int, named)} & {*range(first, first + len(source))}
     assert np.array_equal(held(rod), before) and methods() == classes
 
 
@@ -143,7 +156,7 @@ def test_a_start_or_a_length_that_python_takes_from_a_parameter():
 
 
 def scaled_by_the_state(rod, shown):
-    shown.assign(rod.u / norm(rod.u))
+    shown.assign(rod.u / math.sqrt(norm(rod.u)))
 
 
 def written_for_some(rod, shown):

@@ -20,7 +20,7 @@ def test_only_the_backend_touches_data_and_maps():
 
 def test_an_untested_firedrake_is_named(monkeypatch):
     assert f"firedrake>={version.TESTED}.0" in (PACKAGE.parent / "setup.cfg").read_text()
-    solver = diffusion(2).reducer()._given.lines[0].solver
+    solver = diffusion(2).reducer()._given._source.primitives.operations[0].solver
     del solver._ctx
     with pytest.raises(AttributeError), version.explained():
         solvers.problem_of(solver)

@@ -78,6 +78,11 @@ def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
     return twin
 
 
+def copies_of(bcs: Any) -> tuple:
+    """Return conditions that a later ``set_value`` leaves alone."""
+    return tuple(map(copy.copy, fd.solving._extract_bcs(bcs)))
+
+
 def homogeneous(bc: fd.DirichletBC, space: Any) -> fd.DirichletBC:
     """Return a condition with the value zero, on the same nodes of the solution's space."""
     if type(bc) is not fd.DirichletBC and bc.parent_function_space == space:

@@ -57,6 +57,20 @@ def assembled_matrix(solver: Any) -> Any:
     return matrix if is_frozen else None
 
 
+def kept_entries(matrix: Any) -> Callable[[], None]:
+    """Return a function that gives an assembled matrix its present entries again."""
+    try:
+        saved = matrix.petscmat.duplicate(copy=True)
+    except fd.PETSc.Error:  # it has no entries yet, or has Python blocks that hold none
+        return lambda: None
+
+    def restore() -> None:
+        saved.copy(matrix.petscmat)
+        saved.destroy()
+
+    return restore
+
+
 @functools.cache
 def _petsc() -> ctypes.CDLL:
     """Return the library itself, since petsc4py does not wrap the lags of a SNES."""

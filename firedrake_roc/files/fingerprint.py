@@ -22,11 +22,11 @@ from firedrake_roc.backend.forms import assembler, saved_signature
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.offline.transient.moments import every_solve, known_solves
 from firedrake_roc.online.engine import Moment
+from firedrake_roc.operations.table import Table
 from firedrake_roc.reduction.basis import field_products
 from firedrake_roc.reduction.test_spaces import trial_functions
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.statement.expressions import components, is_uniform, label
-from firedrake_roc.statement.lines import SetClock
 
 
 def _same(a: Any, b: Any, tolerance: float = 1e-9, floor: float = 0.0) -> bool:
@@ -90,18 +90,16 @@ def _describe(work: Workspace) -> dict[str, Any]:
     mesh = script.mesh
     data = [item for item in script.equation_data if not script.is_parameter(item)]
     elements = [field.ufl_element() for field in dofs.fields]
+    tables = [each.rows for each in script.program.operations if isinstance(each, Table)]
+    operations = [each.operation for instructions in plan.passes for each in instructions]
     return {
-        "loop": [
-            plan.steps,
-            plan.first_lines,
-            [line[0] for line in plan.lines],
-            list(plan.watched),
-        ],
-        "clocks": [*plan.clocks, *plan.tables],
-        "tables": [len(plan.clocks), *_tables(work)],
-        "phases": list(plan.bounds[1:-1]),
+        "loop": [plan.steps, plan.initial_equations, operations, list(plan.watched)],
+        "clocks": np.concatenate([plan.clocks, *(rows.ravel() for rows in tables)]).tolist(),
+        "tables": [len(plan.clocks), *_places(tables)],
+        "phases": np.cumsum([*map(len, plan.passes)], dtype=int)[:-1].tolist(),
+        "course": [*plan.course.order, plan.course.period],
         "inputs": list(plan.inputs),
-        "earlier_slots": script.earlier_slots,
+        "origin": script.conventions.origin,
         "shape": _shapes(work),
         "parameters": [[name, list(shape)] for name, shape in zip(space.names, space.shapes)],
         "ranges": [space.low.tolist(), space.high.tolist(), space.log.tolist()],
@@ -123,10 +121,8 @@ def _describe(work: Workspace) -> dict[str, Any]:
     }
 
 
-def _tables(work: Workspace) -> list[list[int]]:
-    """Return where each table starts and ends among the plan's, and the length of its rows."""
-    lines = dict.fromkeys(work.script.lines)
-    tables = [line.value for line in lines if isinstance(line, SetClock) and line.is_table]
+def _places(tables: list[np.ndarray]) -> list[list[int]]:
+    """Return where each table starts and ends among the numbers of all, and its rows' length."""
     ends = np.cumsum([table.size for table in tables]).tolist()
     return [[end - table.size, end, table.shape[1]] for end, table in zip(ends, tables)]
 
@@ -158,8 +154,8 @@ def problem_difference(saved: dict[str, Any], present: dict[str, Any]) -> str | 
     if not all(map(_each_same, saved["ranges"], present["ranges"])):
         return "other parameter ranges: it has low={}, high={}, log={}".format(*saved["ranges"])
     loops = [(*each["loop"][:3], len(each["loop"][3])) for each in (saved, present)]
-    is_same = loops[0] == loops[1] and saved.get("phases", present["phases"]) == present["phases"]
-    if not (is_same and _same_clocks(saved["clocks"], present)):
+    is_same = all(saved.get(key, present[key]) == present[key] for key in ("phases", "course"))
+    if not (is_same and loops[0] == loops[1] and _same_clocks(saved["clocks"], present)):
         steady = "a steady problem" if present["loop"][0] else "other lines"
         return "another time loop" if saved["loop"][0] else steady
     if saved["elements"] != present["elements"]:
@@ -225,8 +221,8 @@ def _one_test(work: Workspace, number: int) -> np.ndarray:
 def _few_solves(work: Workspace) -> list[Moment]:
     state, steps = work.state, work.script.steps
     if work.script.loop:
-        chosen = np.unique([*work.schedule.first_steps, min(1, steps), (steps + 1) // 2, steps])
-        traced = known_solves(work, 0, chosen)
+        chosen = np.unique([*work.schedule.opening, min(1, steps), (steps + 1) // 2, steps])
+        traced = known_solves(work, 0, work.schedule.with_all_equations(chosen))
         return [moment for step in traced for moment in step]
     runs = sorted({*np.linspace(0, state.size - 1, 4).astype(int)})
     return [Moment(0, state.training.snapshots[k], state.coordinates[k]) for k in runs]

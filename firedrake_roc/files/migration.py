@@ -6,18 +6,21 @@ import numpy as np
 
 from firedrake_roc.files.encoding import Arrays, as_bytes
 from firedrake_roc.offline.errors import nodal_errors, watched_states
+from firedrake_roc.operations.combine import Combine
 from firedrake_roc.reduction import engines
 from firedrake_roc.reduction.basis import largest_errors
 from firedrake_roc.reduction.state import TestSpace
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.sampling.interpreter import Interpreter
-from firedrake_roc.statement.lines import Combine
-from firedrake_roc.statement.script import Script
+from firedrake_roc.script.script import Script
 
 # The estimate was fitted above the errors of the known runs. This leaves room for a new numbering.
 _BEYOND_ESTIMATE = 3.0
 # Version 2 swept a loop this exactly, at the roughest, and in each step.
 _SWEPT = 1e-7
+# Up to version 3, files had numbers for the operations.
+_OPERATIONS = ("solve", "combine", "evaluate", "table", "read_real")
+
 _RENAMED = {
     "training_set": "training/points", "status": "training/status", "reach": "training/reach",
     "chosen": "training/chosen", "supplied": "training/supplied", "unseen": "local_floors",
@@ -47,16 +50,26 @@ def from_version_1(arrays: Arrays, description: dict[str, Any]) -> None:
     description["probes"] = [dict(description)]
 
 
+def describe_as_version_4(description: dict[str, Any]) -> None:
+    """Name the operations, and say which release laid the script out."""
+    steps, _, numbers, watched = loop = description["loop"]
+    is_one_solve = not (steps or description["lines"])
+    loop[2] = [] if is_one_solve else [_OPERATIONS[number] for number in numbers]
+    slots = description.pop("earlier_slots", len(watched))  # version 3 has 0 for its own models
+    description["origin"] = {"version": 2, "slots": slots} if slots else {"version": 3}
+
+
 def _recorded_in_version_2(script: Script, watched: list[bool]) -> list[tuple[int, int]]:
     """Return the line and the slot of each vector that a pass had in the file."""
-    writes = [(n, k) for n, line in enumerate(script.lines) for k in script.slots_written(line)]
+    lines = script.program.at(1)
+    writes = [(n, k) for n, line in enumerate(lines) for k in script.slots_written(line)]
     last = {slot: number for number, slot in writes}
 
     def was_kept(number: int, slot: int) -> bool:
-        line = script.lines[number]
-        if not isinstance(line, Combine):
+        if not isinstance(operation := lines[number].operation, Combine):
             return True
-        repeats = line.is_copy and all(watched[k] for k in script.layout.slots_of(line.terms[0][1]))
+        copied = operation.copied
+        repeats = copied and all(watched[k] for k in script.layout.slots_of(copied))
         return watched[slot] and last[slot] == number and not repeats
 
     return [write for write in writes if was_kept(*write)]
@@ -70,8 +83,8 @@ def _replayed(work: Workspace, mu: np.ndarray, run: np.ndarray, had: list) -> li
     interpreter = Interpreter.at_start(work.compiled, mu, list(found))
     for step, vectors in enumerate(np.split(run[len(found) :], script.steps), 1):
         saved, recorded = dict(zip(had, vectors)), work.schedule.recorded(step)
-        for number, line in enumerate(script.lines):
-            interpreter.run(number, step)
+        for number, line in enumerate(script.program.at(step)):
+            interpreter.run(step, number)
             for slot in script.slots_written(line):
                 interpreter.state[slot] = saved.get((number, slot), interpreter.state[slot])
                 found += [interpreter.state[slot]] * ((number, slot) in recorded)

@@ -17,16 +17,17 @@ import numpy as np
 
 from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.backend.parallel import together
-from firedrake_roc.files import encoding, fingerprint, migration, portable
+from firedrake_roc.files import encoding, fingerprint, layouts, migration, portable
 from firedrake_roc.files.atomic import check_destination, replacing
 from firedrake_roc.files.portable import NodeFinder, PortableField
 from firedrake_roc.offline.kind import Kind
+from firedrake_roc.program.conventions import Conventions
 from firedrake_roc.reduction import local
 from firedrake_roc.reduction.state import Sampling, State
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.sampling import separation
 
-FORMAT, VERSION = "firedrake_roc", 3
+FORMAT, VERSION = "firedrake_roc", 4
 
 _CHUNK = 1 << 16  # nodes read at a time: half a megabyte for each component
 
@@ -202,9 +203,9 @@ class Contents:
     description: dict[str, Any]
 
     @property
-    def earlier_slots(self) -> int:
-        """The argument of `Script` that gives the layout which the model was trained with."""
-        return self.description.get("earlier_slots", len(self.description["loop"][3]))
+    def conventions(self) -> Conventions:
+        """Those that give the layout which the model was trained with."""
+        return layouts.conventions_of(self.description)
 
 
 def read(comm: Any, path: str | os.PathLike) -> Contents:
@@ -214,6 +215,8 @@ def read(comm: Any, path: str | os.PathLike) -> Contents:
         description = json.loads(arrays["problem"].tobytes())
         if version == 1:
             migration.from_version_1(arrays, description)
+        if version < 4:
+            migration.describe_as_version_4(description)
     return Contents(path, version, arrays, description)
 
 

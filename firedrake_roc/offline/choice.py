@@ -28,7 +28,7 @@ def is_finite_difference(work: Workspace) -> bool:
 
 def can_collocate(work: Workspace, goal: Goal) -> bool:
     """Return whether collocation is allowed, or refuse it if it is asked for and cannot work."""
-    is_wide = any(equation.wide_fields for equation in work.equations)
+    is_wide = any(e.wide_fields for e in work.equations if not e.problem.is_integral)
     if is_wide and goal.method == "collocation":
         raise NotImplementedError(
             "method='collocation' does not support an unknown in the 'R' space whose equation is "
@@ -43,10 +43,16 @@ def is_allowed(work: Workspace, goal: Goal) -> bool:
     return goal.method != "collocation" if work.state.is_projected else may_collocate
 
 
+def _collocation(work: Workspace) -> Spaces:
+    """Return no test space, but for assembled numbers: those have no rows to choose from."""
+    problems = work.script.problems[work.script.first :]
+    return tuple(TestSpace.GALERKIN if each.is_integral else TestSpace.NONE for each in problems)
+
+
 def _candidates(work: Workspace, goal: Goal) -> list[Spaces]:
     """Return what the goal allows, the likeliest first."""
     solvers = range(work.script.first, len(work.equations))
-    collocation = [(TestSpace.NONE,) * len(solvers)] * can_collocate(work, goal)
+    collocation = [_collocation(work)] * can_collocate(work, goal)
     if goal.method == "collocation":
         return collocation
     each = [suitable_spaces(work, number) for number in solvers]
@@ -60,7 +66,7 @@ def reduced(kind: Kind, work: Workspace, goal: Goal, keep: bool) -> Workspace:
 
     Collocation is the default on finite differences, and serves where no transposed solve works.
     """
-    collocation = (TestSpace.NONE,) * len(spaces_of(work))
+    collocation = _collocation(work)
     spaces = spaces_of(work) if keep else None
     if not keep and can_collocate(work, goal) and is_finite_difference(work):
         spaces = collocation

@@ -83,7 +83,7 @@ class OutputErrors(Errors):
         moves with the parameters may have passed an output by.
         """
         work, script = self.work, self.work.script
-        written = [slot for line in script.repeated_lines for slot in script.slots_written(line)]
+        written = [k for line in script.program.recurring_lines for k in script.slots_written(line)]
         slots = ~np.isin(range(len(work.units)), written)
         if not (self._usual and slots.any() and (script.loop or work.state.bases)):
             return 0.0

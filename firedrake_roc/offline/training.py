@@ -31,8 +31,8 @@ from firedrake_roc.reduction.methods import sampled_places
 from firedrake_roc.reduction.state import Step
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.sampling.compiled import CompiledScript
-from firedrake_roc.statement.script import Script
-from firedrake_roc.statement.staleness import Watch
+from firedrake_roc.script.script import Script
+from firedrake_roc.script.staleness import Watch
 from firedrake_roc.truth.solver import TruthSolver
 from firedrake_roc.truth.supplied import Supplied, checked, read_pairs
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from firedrake_roc.backend.cache import cached_file
 from firedrake_roc.online.kernels.pullbacks import Chain, pullback_source
+from firedrake_roc.online.records import C_DIRECTORY, OPERATIONS, generated_source
 
-C_DIRECTORY = Path(__file__).parent / "c"
 VALUE, JACOBIAN, TANGENT = range(3)
 
 # Not -ffast-math: the solver relies on seeing NaN and infinity.
@@ -76,11 +76,12 @@ def _load(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
 
 def driver_source() -> str:
     """Return the hand-written solver as one translation unit."""
-    headers = "dense qr model blocks system solver secant run bases estimate gradient".split()
-    headers += ["roots", "passes", "stepping", "pullback", "adjoint"]
-    names = [*(f"{header}.h" for header in headers), "driver.c"]
-    lines = "\n".join((C_DIRECTORY / name).read_text() for name in names).splitlines(True)
-    return "".join(line for line in lines if not line.startswith('#include "'))
+    before = "dense qr model blocks system solver secant run bases estimate gradient roots".split()
+    paths = [C_DIRECTORY / f"{name}.h" for name in (*before, "pullback", "tape")]
+    paths += OPERATIONS.values()
+    paths += [C_DIRECTORY / name for name in ("passes.h", "stepping.h", "adjoint.h", "driver.c")]
+    lines = "\n".join(path.read_text() for path in paths).splitlines(True)
+    return generated_source() + "".join(line for line in lines if not line.startswith('#include "'))
 
 
 @functools.cache

@@ -3,25 +3,14 @@
 The state is N coefficients for each *slot*: a steady problem's unknown, or a Function of a loop.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from firedrake_roc.online.plan import Plan
 from firedrake_roc.ranges.signals import Signals
 from firedrake_roc.ranges.space import ParameterSpace
-
-# The kinds of line, as in ``c/model.h``.
-SOLVE, COMBINE, CLOCK, TABLE, READ = range(5)
-
-
-def phase_of(bounds: Sequence[int], step: int) -> range:
-    """Return the lines that lead to a step. Phase k has those from ``bounds[k]`` to the next bound.
-
-    Phase 0 leads to step 0, and so on. The last phase repeats for all later steps.
-    """
-    phase = min(step, len(bounds) - 2)
-    return range(bounds[phase], bounds[phase + 1])
 
 
 @dataclass(frozen=True)
@@ -135,24 +124,6 @@ class ReducedEquation:
     constant: bool = False  # nor on anything else that changes during a run
     sampled: System = System(0)
     projection: Projection | None = None
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The lines of a run, as ``c/passes.h`` reads them. The default is one steady solve."""
-
-    steps: int = 0
-    first_lines: int = 0  # those that set the initial state, with the first equations
-    lines: tuple[tuple[int, int, int, int], ...] = ((SOLVE, 0, 0, 0),)
-    sums: tuple[tuple[int, int], ...] = ()  # a theta and a slot each
-    tables: tuple[float, ...] = ()
-    clocks: tuple[float, ...] = ()  # at the start
-    watched: tuple[bool, ...] = (True,)  # for each slot, whether its error counts
-    bounds: tuple[int, ...] = ()  # of the phases; one steady solve has none
-    inputs: tuple[float, ...] = ()  # at the start; they lie between the parameters and the clocks
-    table: str = ""  # what a table sets, if one ends with the steps
-    prepared: str = ""  # what the first passes compute from the parameters, for all later ones
-    reads_the_time: bool = False  # whether a run depends on a clock that counts its passes
 
 
 @dataclass(frozen=True)
@@ -284,7 +255,8 @@ class ModelData:
         """How many rows, or cells and facets, the script's own equations sample, at most."""
         if self.bases:
             return max(model.num_points for model in self.bases.models)
-        pairs = list(zip(self.equations, self.truncations[-1].weights))[self.plan.first_lines :]
+        first = self.plan.initial_equations
+        pairs = list(zip(self.equations, self.truncations[-1].weights))[first:]
         return sum(e.projection.entities if e.projection else len(rows) for e, rows in pairs)
 
     def truncated(self, size: int) -> "ModelData":

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from firedrake_roc.online.compiler import Kernels, load_driver
-from firedrake_roc.online.data import SOLVE, ModelData, phase_of
-from firedrake_roc.online.packing import pack, round_up
+from firedrake_roc.online.data import ModelData
+from firedrake_roc.online.packing import pack
+from firedrake_roc.online.plan import Instruction
+from firedrake_roc.online.records import place_of, round_up
 from firedrake_roc.online.solution import CONVERGED, ESTIMATE, Layout, Origin
 from firedrake_roc.online.starts import Inverses
 from firedrake_roc.ranges.geometry import spread_out
@@ -70,22 +72,22 @@ class Moment:
 
 @dataclass(frozen=True)
 class Trace:
-    """Where a run stands as a pass begins, and after each line. It is NaN past a failure."""
+    """Where a run stands as a pass begins, and after each instruction. It is NaN past a failure."""
 
     step: int
-    lines: tuple[tuple[int, int, int, int], ...]
+    instructions: tuple[Instruction, ...]
     values: np.ndarray
     states: np.ndarray
 
     def after(self, count: int) -> Moment:
-        """Return the moment after so many lines, or for -1 after all."""
+        """Return the moment after so many instructions, or for -1 after all."""
         return Moment(0, self.values[count], self.states[count], self.step)
 
     @property
     def solves(self) -> list[Moment]:
         """The moments after the solves that succeeded."""
-        found = zip(self.lines, self.values[1:], self.states[1:])
-        solves = (Moment(line[1], v, c, self.step) for line, v, c in found if line[0] == SOLVE)
+        found = zip((each.equation for each in self.instructions), self.values[1:], self.states[1:])
+        solves = (Moment(number, v, c, self.step) for number, v, c in found if number is not None)
         return [moment for moment in solves if np.isfinite(moment.state).all()]
 
 
@@ -132,18 +134,19 @@ class Engine:
             self.ints, self.reals = pack(data, inverses=inverses)
             self._bind(None)
         memory = self.open()
-        self.ints[0] = self._driver.roc_room(memory)
+        self.ints[place_of("Model", "room")] = self._driver.roc_room(memory)
         plain, whole = (steps and self._driver.roc_carry_size(memory, k) for k in (0, 1))
         carries = plain, whole
         self.close(memory)
-        identity = hashlib.sha256(lineage + repr((data.plan.lines, carries, sizes)).encode())
+        passes = (data.plan.packed[name].tobytes() for name in ("instructions", "order"))
+        identity = hashlib.sha256(b"".join([lineage, *passes, repr((carries, sizes)).encode()]))
         self.layout = replace(self.layout, carries=carries, identity=identity.digest())
 
     def _inverses(self) -> Inverses | None:
         """Return what spares a steady, nonlinear projection its Jacobians."""
         data, size, anchors = self._data, self.layout.size, self._data.anchors
         (equation, *_), unit = data.equations, data.space.to_unit(anchors.points)
-        if data.plan.bounds or data.bases:
+        if data.plan.passes or data.bases:
             return None
         if equation.linear or not equation.projection or len(unit) <= size:
             return None
@@ -291,12 +294,11 @@ class Engine:
         layout, plan = self.layout, self._data.plan
         carry, inputs = (np.frombuffer(a) if isinstance(a, bytes) else a for a in origin)
         steps, done = np.ascontiguousarray(steps, np.intc), 0 if carry is None else int(carry[0])
-        has_lines = (steps > 0) | (carry is None)
-        phases = [
-            phase_of(plan.bounds, done + k) if has else range(0)
-            for k, has in zip(steps.tolist(), has_lines)
+        passes = [
+            plan.instructions_at(done + step) if step or carry is None else ()
+            for step in steps.tolist()
         ]
-        starts = np.cumsum([0, *(len(phase) + 1 for phase in phases)])
+        starts = np.cumsum([0, *(len(instructions) + 1 for instructions in passes)])
         moving = layout.parameters + len(plan.inputs) + len(plan.clocks)
         out = np.full((starts[-1], moving + layout.slots * layout.span), np.nan)
         arrays = [*map(_contiguous, (mu, inputs, carry, guide))]
@@ -306,6 +308,6 @@ class Engine:
         check_memory(status)
         values, states = out[:, :moving], out[:, moving:].reshape(-1, layout.slots, layout.span)
         return [
-            Trace(done + step, plan.lines[phase.start : phase.stop], values[a:b], states[a:b])
-            for step, phase, a, b in zip(steps.tolist(), phases, starts, starts[1:])
+            Trace(done + step, instructions, values[a:b], states[a:b])
+            for step, instructions, a, b in zip(steps.tolist(), passes, starts, starts[1:])
         ]

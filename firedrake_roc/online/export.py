@@ -78,7 +78,7 @@ def _values(data: ModelData, engine: Engine, name: str) -> dict[str, Any]:
         "inputs": inputs.dimension,
         "c_input_names": _c_strings(inputs.labels),
         "input_shapes": ascii(inputs.named_shapes),
-        "limits": ascii((layout.steps, data.plan.table, data.plan.prepared)),
+        "limits": ascii((layout.steps, data.plan.ending, data.plan.prepared)),
         "carries": layout.carries,
         "identity": ascii(layout.identity.hex()),
         "output_names": ascii(layout.output_names),

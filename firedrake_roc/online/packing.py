@@ -1,11 +1,12 @@
-"""Flatten a model into the two arrays that ``c/model.h`` reads, in the same order."""
+"""Flatten a model into the records that ``c/model.h`` declares."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from firedrake_roc.online.data import ModelData, ReducedEquation, System
+from firedrake_roc.online.records import Writer, round_up, struct
 from firedrake_roc.online.starts import Inverses, fit_locally
 
 _UNKNOWN = -1
@@ -18,15 +19,14 @@ _WATCHED_ROWS = range(12, 3, -1)
 _WATCHED_STEPS = 24
 
 
-def round_up(count: int, multiple: int) -> int:
-    """Return the first multiple of `multiple` that is at least `count`."""
-    return -(-count // multiple) * multiple
-
-
 def _padded(array: np.ndarray, *shape: int) -> np.ndarray:
     out = np.zeros(shape)
     out[tuple(slice(length) for length in array.shape)] = array
     return out
+
+
+def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([[], *(array.ravel() for array in arrays)])
 
 
 def _striped(matrix: np.ndarray) -> np.ndarray:
@@ -108,124 +108,152 @@ def _half(tensor: np.ndarray, columns: _Columns, a: int, b: int) -> np.ndarray:
     return _striped(matrix)
 
 
-class _Writer:
-    def __init__(self) -> None:
-        self._ints: list[np.ndarray] = []
-        self._reals: list[np.ndarray] = []
+def _window(slot: int, start: int, length: int) -> list[int]:
+    return struct("Window", slot=slot, start=start, length=length)
 
-    def ints(self, *arrays: ArrayLike) -> None:
-        self._ints += [np.ravel(array).astype(np.intc) for array in arrays]
 
-    def reals(self, *arrays: ArrayLike) -> None:
-        self._reals += [_padded(flat, round_up(flat.size, 4)) for flat in map(np.ravel, arrays)]
+def _tensor(theta: int, x: tuple[int, int, int], y: tuple[int, int, int]) -> list[int]:
+    return struct("Tensor", theta=theta, x=_window(*x), y=_window(*y))
 
-    def system(self, system: System, columns: _Columns) -> None:
-        rows, (matrices, tensors) = round_up(system.rows, 4), _stored(system, columns)
-        own = [key for key in matrices if key[1] == _UNKNOWN]
-        coupled = [key for key in matrices if key[1] != _UNKNOWN]
-        places, panels, bases = self._dofs(system, columns)
-        reads = [panel for panel in panels if panel[1] != _UNKNOWN]
-        counts = [len(basis) for basis in bases]
-        tests = np.zeros((0, 0)) if system.tests is None else system.tests
-        shares = round_up(len(tests), 4)
-        whole = (_windowed(tensor, columns, *key[1:]) for key, tensor in tensors.items())
-        flat = [_padded(tensor, rows, *tensor.shape[1:]).ravel() for tensor in whole]
-        halves = {
-            (theta, *columns.span(a), *columns.span(b)): _half(tensor, columns, a, b)
-            for (theta, a, b), tensor in tensors.items()
-            if columns.source(a) == _UNKNOWN and a >= b
-        }
-        self.ints([rows, columns.ld, counts[0], sum(counts), shares, len(system.vectors)])
-        self.ints([len(own), len(coupled), len(tensors), len(reads), len(system.blocks)])
-        self.ints([sum(map(len, flat)), len(halves), sum(half.size for half in halves.values())])
-        self.ints(len(panels) - len(reads), list(system.vectors), [key[0] for key in own], coupled)
-        self.ints([(t, *columns.window(a), *columns.window(b)) for t, a, b in tensors])
-        self.ints(list(halves), panels)
-        self.reals(
-            [_padded(vector, rows) for vector in system.vectors.values()],
-            [_padded(matrices[key], rows, columns.ld) for key in own],
-            [_padded(matrices[key], rows, columns.slot_ld) for key in coupled],
-            np.concatenate([[], *flat]),
-            np.concatenate([[], *(half.ravel() for half in halves.values())]),
-            *bases,
-            _striped(tests),
-        )
-        for b in system.blocks:
-            self.ints([b.term, *b.dofs.shape, b.varied, b.fixed.shape[1], b.outputs, len(b.source)])
-            self.ints(places[b.dofs], b.source, b.target)
-            self.reals(b.fixed, b.weight)
 
-    @staticmethod
-    def _dofs(
-        system: System, columns: _Columns
-    ) -> tuple[np.ndarray, list[tuple], list[np.ndarray]]:
-        """Return each dof's place, each slot's panel, and the unknown and the known bases."""
+class _Dofs:
+    """The values that a system's blocks read, slot by slot: those of the unknown, then the known.
+
+    Attributes
+    ----------
+    places
+        Where each row of ``System.basis`` lies among those values.
+    panels, bases
+        Each is a pair, for the unknown and for the known slots.
+    """
+
+    def __init__(self, system: System, columns: _Columns) -> None:
         used = np.unique(np.concatenate([[], *(b.dofs.ravel() for b in system.blocks)])).astype(int)
-        places, panels, start = np.zeros(len(system.slots), dtype=int), [], 0
+        self.places, start = np.zeros(len(system.slots), dtype=int), 0
+        self.panels: tuple[list, list] = [], []
         bases = [np.zeros((0, columns.ld))], [np.zeros((0, columns.slot_ld))]
         for slot in sorted(np.unique(system.slots[used]).tolist(), key=columns.source):
-            members = used[system.slots[used] == slot]
+            members, is_known = used[system.slots[used] == slot], columns.source(slot) != _UNKNOWN
             basis, count = columns.placed(system.basis[members], slot), round_up(len(members), 4)
-            bases[columns.source(slot) != _UNKNOWN].append(_padded(basis, count, basis.shape[1]))
-            panels.append((count, *columns.window(slot)))
-            places[members], start = start + np.arange(len(members)), start + count
-        return places, panels, [np.concatenate(parts) for parts in bases]
+            bases[is_known].append(_padded(basis, count, basis.shape[1]))
+            window = _window(*columns.window(slot))
+            self.panels[is_known].append(struct("Panel", dofs=count, of=window))
+            self.places[members] = start + np.arange(len(members))
+            start += count
+        self.bases = [np.concatenate(parts) for parts in bases]
 
-    def equation(self, data: ModelData, number: int, all_rows: bool, is_narrow: bool) -> None:
-        """Write an equation. If its residual `is_narrow`, the estimate needs all its rows."""
-        equation, top = data.equations[number], data.truncations[-1]
-        columns, weights = _Columns(data, equation.unknown), top.weights[number]
-        widths, unwatched = columns.widths[list(equation.unknown)], 0
-        if equation.projection is None:
-            system, monitor = equation.sampled.scaled(weights), System(0)
-        else:
-            if number >= data.plan.first_lines and not is_narrow:
-                unwatched = _unwatched(equation, len(weights))
-            system = _preconditioned(equation, len(data.truncations), widths)
-            monitor = equation.sampled.scaled(weights, 0 if all_rows else unwatched)
-        self.ints([columns.size, len(widths), equation.projection is not None, equation.linear])
-        self.ints([equation.constant, unwatched * all_rows], equation.unknown, widths)
-        self.reals(np.concatenate([[], *(top.amplitude[:width] for width in widths)]))
-        self.reals(top.units[list(equation.unknown)])
-        self.system(system, columns)
-        self.system(monitor, columns)
 
-    def basis(self, data: ModelData, number: int, all_rows: bool) -> None:
-        """Write all that belongs to one of a model's bases."""
-        own, bases, inputs = data.each[number], data.bases, len(data.plan.inputs)
-        known, slots, size = _Columns(own, ()), len(data.widths), data.size
-        readings = np.pad(own.readings[:, :size], [(inputs, 0), (0, 0)])
-        self.reals(
-            own.truncations[-1].amplitude, _padded(own.reach[:, :size], slots, known.slot_ld)
+def _write_system(out: Writer, system: System, columns: _Columns) -> None:
+    rows, (matrices, tensors) = round_up(system.rows, 4), _stored(system, columns)
+    own = [key for key in matrices if key[1] == _UNKNOWN]
+    coupled = [key for key in matrices if key[1] != _UNKNOWN]
+    halved = [(t, a, b) for t, a, b in tensors if columns.source(a) == _UNKNOWN and a >= b]
+    whole = (_windowed(tensor, columns, *key[1:]) for key, tensor in tensors.items())
+    dofs = _Dofs(system, columns)
+    tests = np.zeros((0, 0)) if system.tests is None else system.tests
+    out.write(
+        "System",
+        rows=rows,
+        ld=columns.ld,
+        num_vectors=len(system.vectors),
+        vector_theta=list(system.vectors),
+        vectors=[_padded(vector, rows) for vector in system.vectors.values()],
+        num_matrices=len(own),
+        matrix_theta=[theta for theta, _ in own],
+        matrices=[_padded(matrices[key], rows, columns.ld) for key in own],
+        num_couplings=len(coupled),
+        coupling=coupled,
+        couplings=[_padded(matrices[key], rows, columns.slot_ld) for key in coupled],
+        num_tensors=len(tensors),
+        tensor=[_tensor(t, columns.window(a), columns.window(b)) for t, a, b in tensors],
+        tensors=_joined(_padded(tensor, rows, *tensor.shape[1:]) for tensor in whole),
+        num_halves=len(halved),
+        half=[_tensor(t, columns.span(a), columns.span(b)) for t, a, b in halved],
+        halves=_joined(_half(tensors[t, a, b], columns, a, b) for t, a, b in halved),
+        num_dofs=len(dofs.bases[0]),
+        all_dofs=sum(map(len, dofs.bases)),
+        num_panels=len(dofs.panels[0]),
+        panel=dofs.panels[0],
+        basis=dofs.bases[0],
+        num_reads=len(dofs.panels[1]),
+        read=dofs.panels[1],
+        known_basis=dofs.bases[1],
+        shares=round_up(len(tests), 4),
+        tests=_striped(tests),
+        num_blocks=len(system.blocks),
+    )
+    for block in system.blocks:
+        out.write(
+            "Block",
+            term=block.term,
+            entities=len(block.dofs),
+            inputs=block.dofs.shape[1],
+            varied=block.varied,
+            dofs=dofs.places[block.dofs],
+            fixed_size=block.fixed.shape[1],
+            fixed=block.fixed,
+            outputs=block.outputs,
+            pairs=len(block.source),
+            source=block.source,
+            target=block.target,
+            weight=block.weight,
         )
-        self.reals(_padded(readings, inputs + len(data.plan.clocks), known.slot_ld))
-        functionals = data.functionals
-        if bases:
-            frames, width = bases.frames[number], round_up(len(data.truncations), 8)
-            slopes = np.einsum("snr,ksr->ksn", frames[bases.groups], bases.slopes)
-            self.reals(_padded(frames, len(frames), known.slot_ld, width))
-            self.reals(_padded(slopes, len(slopes), slots, known.slot_ld), bases.offsets)
-            functionals = functionals.within(frames[bases.groups])
-        self.system(functionals, known)
-        self.system(own.guard, known)
-        for k in range(len(own.equations)):
-            self.equation(own, k, all_rows, bool(bases and not data.plan.steps))
 
-    @property
-    def lengths(self) -> tuple[int, int]:
-        return sum(map(len, self._ints)), sum(map(len, self._reals))
 
-    def extend(self, other: "_Writer") -> None:
-        self._ints += other._ints
-        self._reals += other._reals
+def _write_equation(
+    out: Writer, data: ModelData, number: int, all_rows: bool, is_narrow: bool
+) -> None:
+    """Write an equation. If its residual `is_narrow`, the estimate needs all its rows."""
+    equation, top = data.equations[number], data.truncations[-1]
+    columns, weights = _Columns(data, equation.unknown), top.weights[number]
+    widths, unwatched = columns.widths[list(equation.unknown)], 0
+    if equation.projection is None:
+        system, monitor = equation.sampled.scaled(weights), System(0)
+    else:
+        if number >= data.plan.initial_equations and not is_narrow:
+            unwatched = _unwatched(equation, len(weights))
+        system = _preconditioned(equation, len(data.truncations), widths)
+        monitor = equation.sampled.scaled(weights, 0 if all_rows else unwatched)
+    out.write(
+        "Equation",
+        size=columns.size,
+        slots=len(widths),
+        slot=equation.unknown,
+        width=widths,
+        unit=top.units[list(equation.unknown)],
+        amplitude=_joined(top.amplitude[:width] for width in widths),
+        tested=equation.projection is not None,
+        linear=equation.linear,
+        constant=equation.constant,
+        unwatched=unwatched if all_rows else 0,
+    )
+    _write_system(out, system, columns)
+    _write_system(out, monitor, columns)
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        # Aligned, so that no vector load straddles two cache lines.
-        total = sum(map(len, self._reals))
-        memory = np.empty(total + 8)
-        start = -memory.ctypes.data % 64 // 8
-        reals = np.concatenate(self._reals, out=memory[start : start + total])
-        return np.concatenate(self._ints), reals
+
+def _write_basis(out: Writer, data: ModelData, number: int, all_rows: bool) -> None:
+    """Write all that belongs to one of a model's bases."""
+    own, bases, inputs = data.each[number], data.bases, len(data.plan.inputs)
+    known, slots, size = _Columns(own, ()), len(data.widths), data.size
+    readings = np.pad(own.readings[:, :size], [(inputs, 0), (0, 0)])
+    functionals, frames, slopes = data.functionals, np.zeros((0, 0, 0)), np.zeros((0, 0, 0))
+    if bases:
+        frames = bases.frames[number]
+        slopes = np.einsum("snr,ksr->ksn", frames[bases.groups], bases.slopes)
+        functionals = functionals.within(frames[bases.groups])
+    out.write(
+        "Basis",
+        amplitude=own.truncations[-1].amplitude,
+        reach=_padded(own.reach[:, :size], slots, known.slot_ld),
+        readings=_padded(readings, inputs + len(data.plan.clocks), known.slot_ld),
+        frames=_padded(frames, len(frames), known.slot_ld, round_up(len(data.truncations), 8)),
+        slopes=_padded(slopes, len(slopes), slots, known.slot_ld),
+        offsets=bases.offsets if bases else (),
+    )
+    _write_system(out, functionals, known)
+    _write_system(out, own.guard, known)
+    for k in range(len(own.equations)):
+        _write_equation(out, own, k, all_rows, bool(bases and not data.plan.steps))
 
 
 def _unwatched(equation: ReducedEquation, rows: int) -> int:
@@ -257,49 +285,91 @@ def _preconditioned(equation: ReducedEquation, size: int, widths: np.ndarray) ->
     return equation.projection.system.mixed(inverse)
 
 
+def _scratch_size(data: ModelData) -> int:
+    """Return how many numbers a run of entities should fill, to stay in the fastest cache."""
+    equations = [equation for own in data.each for equation in own.equations]
+    systems = [data.functionals, *(own.guard for own in data.each), *(e.sampled for e in equations)]
+    systems += [e.projection.system for e in equations if e.projection]
+    blocks = (block for system in systems for block in system.blocks)
+    sizes = [4 * block.outputs * max(block.dofs.shape[1], 1) for block in blocks]
+    return max(512, data.num_thetas, len(data.plan.clocks), *sizes)
+
+
+def _anchor_fields(data: ModelData, ld: int) -> dict:
+    """Return the fields of the model's record that tell where a solve starts."""
+    space, anchors, count = data.space.parameters, data.anchors, len(data.anchors.points)
+    points = space.to_unit(anchors.points[:, : space.dimension])
+    fits = fit_locally(points, anchors.coefficients, 0 if data.plan.passes else anchors.degree)
+    polynomials = fits.coefficients
+    if data.bases:  # each anchor's, in its own basis
+        polynomials = np.zeros((*polynomials.shape[:2], data.size))
+        for k, frames in enumerate(data.bases.frames):
+            polynomials[anchors.bases == k] = fits.coefficients[anchors.bases == k] @ frames[0].T
+    return {
+        "anchors": count,
+        "anchor_points": _padded(points.T, space.dimension, round_up(count, 4)),
+        "anchor_radius": fits.radius,
+        "anchor_floor": anchors.floor,
+        "anchor_basis": anchors.bases,
+        "anchor_fit": _padded(polynomials, count, len(fits.parent), ld),
+        "monomials": len(fits.parent),
+        "parent": fits.parent,
+        "axis": fits.axis,
+    }
+
+
 def pack(
     data: ModelData, all_rows: bool = False, inverses: Inverses | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the model's integers and its reals. Training wants `all_rows` to be evaluated."""
-    space, top, anchors, plan = data.space.parameters, data.truncations[-1], data.anchors, data.plan
-    size, count, known = data.size, len(anchors.points), _Columns(data.each[0], ())
-    equations = [equation for own in data.each for equation in own.equations]
-    systems = [data.functionals, *(own.guard for own in data.each), *(e.sampled for e in equations)]
-    systems += [e.projection.system for e in equations if e.projection]
-    blocks = [block for system in systems for block in system.blocks]
-    # A run of entities should fill this much, and stay in the fastest cache.
-    scratch = max([512] + [4 * b.outputs * max(b.dofs.shape[1], 1) for b in blocks])
-    scratch = max(scratch, data.num_thetas, len(plan.clocks))
-    points, clocks = space.to_unit(anchors.points[:, : space.dimension]), plan.inputs + plan.clocks
-    stride = 1 if plan.inputs else max(1, plan.steps // _WATCHED_STEPS)
-    fits = fit_locally(points, anchors.coefficients, 0 if plan.bounds else anchors.degree)
-    polynomials, each, starts, bases = fits.coefficients, _Writer(), [], data.bases
+    space, top, plan, bases = data.space.parameters, data.truncations[-1], data.plan, data.bases
+    ld, clocks = round_up(data.size, 8), plan.inputs + plan.clocks
+    out, each, starts = Writer(), Writer(), []
     for number in range(len(data.each)):
         starts.append(each.lengths)
-        each.basis(data, number, all_rows)
-    if bases:  # each anchor's, in its own basis
-        polynomials = np.zeros((*polynomials.shape[:2], size))
-        for k, frames in enumerate(bases.frames):
-            polynomials[anchors.bases == k] = fits.coefficients[anchors.bases == k] @ frames[0].T
-
+        _write_basis(each, data, number, all_rows)
     inverses = inverses or Inverses(np.zeros(0), np.zeros((0, 0, 0)), np.zeros(0))
-    out, stored = _Writer(), len(inverses.matrices)
-    out.ints(0)  # the engine finds how much memory a run needs
-    out.ints([space.dimension, len(clocks), size, known.slot_ld, len(data.widths)])
-    out.ints([len(top.factor), data.functionals.rows, data.num_thetas, len(data.constants)])
-    out.ints([scratch, count, len(fits.parent), len(data.equations), plan.steps, plan.first_lines])
-    out.ints([len(plan.lines), stride, 2 * len(plan.sums)])
-    out.ints([len(plan.tables), stored, len(plan.bounds), len(plan.inputs)])
-    out.ints([plan.steps * bool(plan.table), top.secants, len(data.each)])
-    out.ints([bases.frames.shape[1] if bases else 0, len(data.truncations)])
-    out.ints(space.log, fits.parent, fits.axis)
-    out.ints(plan.lines, plan.bounds, plan.sums, plan.watched, inverses.nearest)
-    out.ints(*((anchors.bases, bases.groups) if bases else ()), starts)
-    out.reals(top.tolerance, clocks, data.constants, space.origin, space.stretch)
-    out.reals(*data.accepted_range, top.factor, top.floor, plan.tables)
-    out.reals(_padded(points.T, space.dimension, round_up(count, 4)), fits.radius, anchors.floor)
-    out.reals(_padded(polynomials, count, len(fits.parent), known.slot_ld))
-    out.reals(_padded(-inverses.matrices.swapaxes(1, 2), stored, round_up(size, 4), known.slot_ld))
-    out.reals(inverses.sensitivity, data.sizes)
+    transposed = -inverses.matrices.swapaxes(1, 2)
+    out.write(
+        "Model",
+        room=0,  # the engine finds how much memory a run needs
+        parameters=space.dimension,
+        logarithmic=space.log,
+        origin=space.origin,
+        stretch=space.stretch,
+        low=data.accepted_range[0],
+        high=data.accepted_range[1],
+        clocks=len(clocks),
+        clock_values=clocks,
+        constants=len(data.constants),
+        constant_values=data.constants,
+        thetas=data.num_thetas,
+        size=data.size,
+        ld=ld,
+        slots=len(data.widths),
+        sizes=data.sizes,
+        watched=plan.watched,
+        fields=len(top.factor),
+        factor=top.factor,
+        floor=top.floor,
+        stride=1 if plan.inputs else max(1, plan.steps // _WATCHED_STEPS),
+        outputs=data.functionals.rows,
+        equations=len(data.equations),
+        scratch=_scratch_size(data),
+        tolerance=top.tolerance,
+        secants=top.secants,
+        inverses=len(transposed),
+        inverse=_padded(transposed, len(transposed), round_up(data.size, 4), ld),
+        sensitivity=inverses.sensitivity,
+        anchor_inverse=inverses.nearest,
+        bases=len(data.each),
+        basis_start=starts,
+        groups=bases.frames.shape[1] if bases else 0,
+        group=bases.groups if bases else (),
+        width=len(data.truncations),
+        wide_ld=round_up(len(data.truncations), 8),
+        **_anchor_fields(data, ld),
+        **plan.packed,
+    )
     out.extend(each)
     return out.arrays()

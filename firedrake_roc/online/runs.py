@@ -31,7 +31,7 @@ from firedrake_roc.ranges.tables import signals_by_name
 
 # Passes in one call. Their inputs are copied, so this bounds the memory, and lets Ctrl-C through.
 _PIECE = 4096
-# A solution keeps so many input values, or as many as its results, for `reconstruct` and `adjoint`.
+# Each run keeps so many input values, or as many as its results, for `reconstruct` and `adjoint`.
 _KEPT_INPUTS = 2**18
 _SHORT = 64  # passes, up to which plain Python reads the inputs faster than NumPy does
 
@@ -152,7 +152,7 @@ class Runs:
         signals = signals_by_name(inputs, self._shapes, data.space.parameters.names)
         steps, carries = number_of_steps(signals, steps, data.plan.steps), self._carries(start)
         count, plan = common_count(mu, signals, carries), data.plan
-        check_continuation(mu, carries, steps, (plan.steps, plan.table, plan.prepared))
+        check_continuation(mu, carries, steps, (plan.steps, plan.ending, plan.prepared))
 
         def rows(array: np.ndarray, axes: int = 1) -> np.ndarray:
             return np.broadcast_to(array, (1 if count is None else count, *array.shape[-axes:]))
@@ -165,8 +165,11 @@ class Runs:
             status = engine.run(rows(mu), records, mode, threads, each, starts)
         else:
             status = self._in_pieces(engine, rows(mu), records, mode, threads, each, starts)
-        is_kept = sum(signal.size for signal in each) <= max(_KEPT_INPUTS, records.size)
-        copies = np.concatenate(each, axis=2) if each and is_kept else None
+        copies, values = None, steps * data.space.inputs.dimension
+        if signals and values <= max(_KEPT_INPUTS, records.shape[1]):
+            # Signals that all runs share are kept once.
+            is_shared = all(signal.ndim == 2 for signal in signals)
+            copies = rows(np.concatenate(signals if is_shared else each, axis=-1), 2)
         solution = ReducedSolution(engine.layout, rows(mu), records, Origin(starts, copies))
         return Outcome(solution[0] if count is None else solution, status, signals)
 

@@ -56,8 +56,8 @@ def common_count(mu: np.ndarray, signals: list[np.ndarray], carries: Any) -> int
 def check_continuation(
     mu: np.ndarray, carries: Any, steps: int, limits: tuple[int, str, str]
 ) -> None:
-    """Raise if a run cannot be made. `limits` are a `Plan`'s steps, table and prepared."""
-    (last, table, prepared), done = limits, 0
+    """Raise if a run cannot be made. `limits` are a `Plan`'s steps, ending and prepared."""
+    (last, ending, prepared), done = limits, 0
     if carries is not None:
         done, before = np.nan_to_num(carries[..., 0]).max(initial=0), carries[..., PROGRESS:]
         if prepared and (np.abs(before[..., : mu.shape[-1]] - mu) > 0).any():
@@ -65,8 +65,5 @@ def check_continuation(
                 f"The parameters differ from those of start, from which the loop has computed "
                 f"{prepared} before its passes. Keep them, or compute that in each pass."
             )
-    if table and done + steps > last:
-        raise ValueError(
-            f"The table of {table} ends at step {last}, and this run would reach step "
-            f"{done + steps:.0f}. Declare that as an input, or give it an expression."
-        )
+    if ending and done + steps > last:
+        raise ValueError(ending.replace("{}", f"{done + steps:.0f}"))

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from firedrake_roc.online.data import Anchors, Bases, ModelData, Plan, ReducedEquation, System
+from firedrake_roc.online.data import Anchors, Bases, ModelData, ReducedEquation, System
 from firedrake_roc.online.engine import Engine, Inspection, Moment, Trace
+from firedrake_roc.online.plan import Plan
 from firedrake_roc.ranges.geometry import covered_range, spread_out
 from firedrake_roc.ranges.neighbours import nearest
 from firedrake_roc.reduction.partition import first_bases, scores

@@ -24,8 +24,8 @@ from firedrake_roc.sampling.patches import Patch
 from firedrake_roc.sampling.separation import Kind
 from firedrake_roc.sampling.systems import SystemBuilder
 from firedrake_roc.sampling.terms import Term
+from firedrake_roc.script.script import Script
 from firedrake_roc.statement.expressions import among, data_of, switches_of
-from firedrake_roc.statement.script import Script
 
 # A rule is complete once it has been right at this many new samples in a row.
 _PATIENCE = 40

@@ -67,7 +67,7 @@ def first_bases(work: Workspace, centres: np.ndarray, points: np.ndarray) -> np.
     if work.script.steps:
         runs = work.state.training.unit[list(work.state.training.chosen)]
         nearest_runs = cdist(unit[:, :p], runs[:, :p]).argmin(axis=1)
-        unit = _places(work)[nearest_runs, work.schedule.first_steps[-1]]
+        unit = _places(work)[nearest_runs, work.schedule.opening[-1]]
     return cdist(unit, centres).round(12).argmin(axis=1)
 
 
@@ -113,7 +113,7 @@ class Partitioner:
                 found.append((own, own | np.isin(range(runs), near)[:, None]))
             return found
         # A pass is made in the basis of the state that it finds, and the first passes share one.
-        labels = labels[:, np.maximum(np.arange(steps) - 1, self.work.schedule.first_steps[-1])]
+        labels = labels[:, np.maximum(np.arange(steps) - 1, self.work.schedule.opening[-1])]
         for k in range(len(centres)):
             near = (labels == k) | (distances[k] <= _OVERLAP * distances.min(axis=0))
             found.append((labels == k, binary_dilation(near, np.ones((1, 2 * _OVERLAP_STEPS + 1)))))

@@ -13,8 +13,8 @@ from firedrake_roc.backend.forms import blocks_of, matrix_rows
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.sampling.separation import lowered
+from firedrake_roc.script.script import Script
 from firedrake_roc.statement.expressions import shaped
-from firedrake_roc.statement.script import Script
 
 # A few rows carry all of an affine Dirichlet value, so they can be met all but exactly.
 _AFFINE_BOUNDARY_WEIGHT = 100.0

@@ -1,50 +1,70 @@
 """Which of the vectors of a truth run are recorded, and what each stands for."""
 
+from collections import defaultdict
+from typing import NamedTuple
+
 import numpy as np
 
-from firedrake_roc.online.data import phase_of
-from firedrake_roc.statement.lines import Combine
-from firedrake_roc.statement.script import Script
-from firedrake_roc.truth.runs import START
+from firedrake_roc.program.flow import START
+from firedrake_roc.script.script import Script
 
 # What a stage counts in the POD, next to a field. It must be spanned in the end, but its own slow
 # decay should not take the leading modes.
 _STAGE = 0.02
+# An equation is rare if a run solves it in no more steps than this, and in fewer than half of all.
+_RARE_STEPS = 10
 
 
-def _writes(script: Script, step: int) -> tuple[list[tuple[int, int]], np.ndarray]:
+class _Write(NamedTuple):
+    """A line of a pass, or the start, and a slot that it writes."""
+
+    pass_number: int
+    position: int
+    slot: int
+    is_solve: bool = False
+
+
+def _writes(script: Script, number: int) -> tuple[list[_Write], np.ndarray]:
     """Return the writes of a pass that are no copies, and whose value each slot has after it.
 
     The slots before the pass are numbered first, and then those writes.
     """
     count = len(script.layout.slots)
-    writes: list[tuple[int, int]] = []
+    writes: list[_Write] = []
     origin = np.arange(count)
-    for number in phase_of(script.bounds, step) if script.loop else ():
-        line = script.lines[number]
+    for position, line in enumerate(script.program.passes[number] if script.loop else ()):
         for k, slot in enumerate(script.slots_written(line)):
-            if isinstance(line, Combine) and line.is_copy:
-                origin[slot] = origin[script.layout.place(line.terms[0][1][k])[0]]
+            if copied := line.operation.copied:
+                origin[slot] = origin[script.layout.place(copied[k])[0]]
             else:
                 origin[slot] = count + len(writes)
-                writes.append((number, slot))
+                writes.append(_Write(number, position, slot, script.equation_of(line) is not None))
     return writes, origin
 
 
-def _whole_run(script: Script) -> tuple[list[tuple[int, int]], np.ndarray, np.ndarray]:
+def _whole_run(script: Script) -> tuple[list[_Write], np.ndarray, np.ndarray]:
     """Return the distinct writes, the one behind each vector of a run, and each slot's vector.
 
     The last has a row for each step. The start counts as a write of each slot.
     """
-    phases = [_writes(script, step) for step in range(len(script.bounds) - 1)]
-    writes = [(START, slot) for slot in range(len(script.layout.slots))]
-    firsts = np.cumsum([len(writes), *(len(own) for own, _ in phases)])
+    passes = [_writes(script, number) for number in range(len(script.program.passes))]
+    writes = [_Write(0, START, slot) for slot in range(len(script.layout.slots))]
+    firsts = np.cumsum([len(writes), *(len(own) for own, _ in passes)])
     sources, holders = list(range(len(writes))), [np.arange(len(writes))]
-    for phase in np.arange(script.steps + 1).clip(max=len(phases) - 1):
-        own, origin = phases[phase]
+    for number in script.program.course.passes(script.steps):
+        own, origin = passes[number]
         holders.append(np.append(holders[-1], len(sources) + np.arange(len(own)))[origin])
-        sources += range(firsts[phase], firsts[phase + 1])
-    return writes + [w for own, _ in phases for w in own], np.array(sources), np.array(holders[1:])
+        sources += range(firsts[number], firsts[number + 1])
+    return writes + [w for own, _ in passes for w in own], np.array(sources), np.array(holders[1:])
+
+
+def _solve_counts(script: Script) -> np.ndarray:
+    """Return how often each step solves each equation. Those of the initial state do not count."""
+    counts = np.zeros((len(script.program.passes), len(script.problems)), dtype=int)
+    for number, lines in enumerate(script.program.passes):
+        equations = [k for k in map(script.equation_of, lines) if k is not None]
+        np.add.at(counts[number], equations, 1)
+    return counts[script.program.course.passes(script.steps)]
 
 
 class Schedule:
@@ -60,29 +80,31 @@ class Schedule:
         For each step and watched slot, the vector that it then equals.
     steps, held
         The step of each recorded vector, and for each step all that its state is made of.
-    first_steps
-        The steps whose passes do not repeat. Step 0 is one.
     guide
         The vectors that take the place of the solves, in order.
+    solve_counts
+        By step and equation, how often it is solved.
+    opening
+        The steps before the passes that recur. Step 0 is one.
+    rare
+        The equations that a run solves in few steps.
     """
 
     def __init__(self, script: Script) -> None:
         writes, sources, holders = _whole_run(script)
-        numbers, slots = np.transpose(writes)
-        self.watched, self._bounds = np.flatnonzero(script.watched), script.bounds
-        self.first_steps = np.arange(max(1, len(script.bounds) - 2))
+        _, positions, slots, solves = np.transpose(writes)
+        self.watched, self._course = np.flatnonzero(script.watched), script.program.course
         ends = holders[:, self.watched]
-        solves = np.array([n != START and isinstance(script.lines[n], int) for n in numbers])
-        kept = solves | (numbers == START) | np.isin(range(len(writes)), sources[ends])
-        self._kept = [write for write, is_kept in zip(writes, kept) if is_kept]
+        kept = (solves > 0) | (positions == START) | np.isin(range(len(writes)), sources[ends])
+        self._recorded = defaultdict(list)
+        for write in (write for write, is_kept in zip(writes, kept) if is_kept):
+            self._recorded[write.pass_number].append((write.position, write.slot))
         places = np.cumsum(kept[sources]) - 1
         self.held = np.where(
             kept[sources[holders]], places[holders], places[holders[:, self.watched[:1]]]
         )
-        counts = [len(self.recorded(step)) for step in range(len(script.bounds) - 1)] or [1]
-        self.steps = np.repeat(
-            range(script.steps + 1), np.take(counts, range(script.steps + 1), mode="clip")
-        )
+        counts = [len(self._recorded[number]) for number in self._course.passes(script.steps)]
+        self.steps = np.repeat(range(script.steps + 1), counts)
         self.ends, sources = places[ends], sources[kept[sources]]
         self.slots = slots[sources]
         self.groups = np.array([slot.group for slot in script.layout.slots])[self.slots]
@@ -91,13 +113,29 @@ class Schedule:
         self._counts = np.isin(self.slots, self.watched)
         self._counts[self.ends] = True
         # An error in the initial state is carried through all the steps.
-        is_early = (numbers[sources] == START) | np.isin(range(len(sources)), self.ends[0])
+        is_early = (positions[sources] == START) | np.isin(range(len(sources)), self.ends[0])
         self._early = np.where(is_early, max(1, script.steps**0.5 / 2), 1)
 
+        self.opening, self.solve_counts = np.arange(self._course.opening), _solve_counts(script)
+        recurring = np.count_nonzero(self.solve_counts[self._course.opening :], axis=0)
+        is_rare = recurring <= min(_RARE_STEPS, (script.steps - self._course.opening) // 2)
+        is_rare |= recurring == 0
+        self.rare = [k for k in np.flatnonzero(is_rare).tolist() if k >= script.first]
+
     def recorded(self, step: int) -> list[tuple[int, int]]:
-        """Return what the pass that leads to a step records, as pairs of a line and a slot."""
-        phase = phase_of(self._bounds, step)
-        return [(n, slot) for n, slot in self._kept if n in phase or (n == START and not step)]
+        """Return what the pass that leads to a step records, as pairs of a position and a slot."""
+        return self._recorded[self._course.pass_at(step)]
+
+    def steps_solving(self, equations: list[int]) -> np.ndarray:
+        """Return the steps in which any of some equations is solved."""
+        return np.flatnonzero(self.solve_counts[:, equations].any(axis=1))
+
+    def with_all_equations(self, steps: np.ndarray) -> np.ndarray:
+        """Return some steps, with the middle one of each equation that they do not solve."""
+        counts = self.solve_counts
+        lacking = np.flatnonzero(counts.any(axis=0) & ~counts[steps].any(axis=0))
+        each = (self.steps_solving([number]) for number in lacking.tolist())
+        return np.union1d(steps, [own[len(own) // 2] for own in each]).astype(int)
 
     def weights(self, indices: np.ndarray, units: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return what recorded vectors count in the POD, so that each slot is fitted alike.

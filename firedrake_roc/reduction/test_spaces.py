@@ -46,6 +46,8 @@ def suitable_spaces(work: Workspace, number: int) -> tuple[TestSpace, ...]:
     equation, moment = work.equations[number], work.linearisations[number]
     if equation.problem.form is None:
         return (TestSpace.NODAL,)
+    if equation.problem.is_integral:
+        return (TestSpace.GALERKIN,)
     dofs, weights, comm = equation.dofs, work.row_weights(number), work.comm
     if comm.allreduce(not equation.dirichlet.affine.all()):
         return adjoints

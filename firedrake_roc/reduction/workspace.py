@@ -17,7 +17,7 @@ from firedrake_roc.reduction.state import Sampling, State
 from firedrake_roc.reduction.training_set import TrainingSet
 from firedrake_roc.sampling.compiled import CompiledScript
 from firedrake_roc.sampling.equation import Equation
-from firedrake_roc.statement.script import Script
+from firedrake_roc.script.script import Script
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,7 @@
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,17 +16,15 @@ from firedrake_roc.backend.forms import assembler
 from firedrake_roc.backend.parallel import together
 from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.online.compiler import Kernels, load_driver
-from firedrake_roc.online.data import CLOCK, COMBINE, READ, SOLVE, TABLE, Plan
 from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.sampling.patches import Gatherer
+from firedrake_roc.sampling.planning import Planner
 from firedrake_roc.sampling.regions import Region
 from firedrake_roc.sampling.separation import Kind, lowered
 from firedrake_roc.sampling.settling import Sum, settle
 from firedrake_roc.sampling.terms import Term, TermCompiler
-from firedrake_roc.statement.expressions import components
-from firedrake_roc.statement.lines import Combine, Read
+from firedrake_roc.script.script import Script
 from firedrake_roc.statement.outputs import Output
-from firedrake_roc.statement.script import Script
 
 
 class _OnePoint(QuadratureRule):
@@ -54,7 +51,7 @@ class CompiledScript:
     equations
         One for each of the script's problems.
     plan, instructions
-        The driver's lines, and which of them each of the script's lines becomes.
+        What the solver runs, and by pass the instructions that each of the program's lines becomes.
     guard
         With a shape, a term that is zero on a cell unless it is inverted.
     """
@@ -68,7 +65,8 @@ class CompiledScript:
         self.symbols, self.regions = compiler.symbols, compiler.regions
         self.equations = [Equation(compiler, problem) for problem in script.problems]
         self.outputs = {name: _output(compiler, output) for name, output in script.outputs.items()}
-        self.plan, self.instructions = _plan(compiler)
+        planner = Planner(compiler)
+        self.plan, self.instructions = planner.plan(), planner.instructions
         inverted = script.shape.inverted_cells if script.shape else None
         self.guard = None if inverted is None else compiler.compile(inverted)[0]
         sources = script.comm.bcast(compiler.sources())
@@ -150,60 +148,3 @@ def _output(compiler: TermCompiler, output: Output) -> CompiledOutput:
         warnings.filterwarnings("ignore", "Applying str")  # UFL doubts that it tells rules apart
         term = compiler.patch(integrand, ufl.dx(mesh, scheme=rule), 0, region, None)
     return CompiledOutput([term] if term else [], [])
-
-
-def _instructions(compiler: TermCompiler, line: Any, sums: list, tables: list) -> list[tuple]:
-    """Return the driver's lines for one of the script's, and extend the lists that they index."""
-    symbols, place = compiler.symbols, compiler.script.layout.place
-    if isinstance(line, int):
-        return [(SOLVE, line, 0, 0)]
-    if isinstance(line, Combine):
-        found = []
-        for k, part in enumerate(line.target):
-            found.append((COMBINE, place(part)[0], len(sums), len(line.terms)))
-            sums += [(symbols.theta(w), place(source[k])[0]) for w, source in line.terms]
-        return found
-    first, count = symbols.start_of(line.target), len(components(line.target))
-    if isinstance(line, Read):
-        return [(READ, first, count, place(line.source)[0])]
-    if not line.is_table:
-        return [(CLOCK, first, count, compiler.uniform(components(lowered(line.value))))]
-    start = len(tables) - (line.first_step - 1) * count
-    tables += line.value.ravel().tolist()
-    return [(TABLE, first, count, start)]
-
-
-def _plan(compiler: TermCompiler) -> tuple[Plan, list[list[tuple]]]:
-    script = compiler.script
-    sums: list[tuple[int, int]] = []
-    tables: list[float] = []
-    each = {
-        line: _instructions(compiler, line, sums, tables) for line in dict.fromkeys(script.lines)
-    }
-    instructions = [each[line] for line in script.lines]
-    lines = [(SOLVE, number, 0, 0) for number in range(script.first)] + [*chain(*instructions)]
-    ends = np.cumsum([script.first, *map(len, instructions)])[list(script.bounds[1:])].tolist()
-    clocks = script.starting_values(script.space.low)[script.space.dimension :].tolist()
-    plan = Plan(
-        script.steps,
-        script.first,
-        tuple(lines),
-        tuple(sums),
-        tuple(tables),
-        tuple(clocks),
-        script.watched,
-    )
-    if loop := script.loop:
-        parameters = script.parameters[: len(script.space.parameters.names)]
-        prepared = loop.prepared_from(parameters, bool(script.shape))
-        outputs = (output.expression for output in script.outputs.values())
-        measured = [item for output in outputs for item in script.derived.data_of(output)]
-        plan = replace(
-            plan,
-            bounds=(0, *ends),
-            inputs=script.held_inputs,
-            table=loop.table,
-            prepared=prepared,
-            reads_the_time=loop.reads_the_time(measured),
-        )
-    return plan, instructions

@@ -81,7 +81,7 @@ class Dirichlet:
         if not reads_mesh and is_pointwise(dofs.fields[condition.field]):
             return False
         # A switch may flip between any two samples, so it is enough that its argument moves.
-        switches = [] if script.earlier_slots else switches_of(value)
+        switches = switches_of(value) if script.conventions.probes_switches else []
         probes = [value] + [
             shaped([e] * len(components(value)), value.ufl_shape)
             for e in switches

@@ -1,33 +1,33 @@
 """The compiled assignments of a loop, carried out in Python on vectors of any length."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from firedrake_roc.online.data import CLOCK, COMBINE, READ, TABLE
 from firedrake_roc.sampling.compiled import CompiledScript
 
 
 @dataclass
 class Interpreter:
-    """Does to nodal values or coordinates what ``c/passes.h`` does to coefficients.
+    """The `Machine` on which operations do to nodal values what their C does to coefficients.
 
     Attributes
     ----------
     symbols
         The parameters and clocks, then the rest that kernels read.
-    state
-        A vector for each slot. They are replaced, and never changed in place.
     """
 
     compiled: CompiledScript
     symbols: np.ndarray
     state: list[np.ndarray]
+    term_sizes: np.ndarray
+    step: int = 0
 
     @classmethod
     def at_start(cls, compiled: CompiledScript, mu: np.ndarray, state: list) -> "Interpreter":
         """Return one whose clocks stand as a run finds them."""
-        return cls(compiled, compiled.symbols.values(compiled.script.starting_values(mu)), state)
+        symbols = compiled.symbols.values(compiled.script.starting_values(mu))
+        return cls(compiled, symbols, state, np.zeros(len(state)))
 
     @property
     def values(self) -> np.ndarray:
@@ -36,28 +36,24 @@ class Interpreter:
 
     def copy(self) -> "Interpreter":
         """Return one that goes its own way."""
-        return replace(self, symbols=self.symbols.copy(), state=list(self.state))
+        copies = self.symbols.copy(), list(self.state), self.term_sizes.copy()
+        return Interpreter(self.compiled, *copies, self.step)
 
-    def terms(self, instruction: tuple[int, int, int, int]) -> list[tuple[float, int]]:
-        """Return the present weight and the slot of each term of a sum."""
-        compiled, (_, _, first, count) = self.compiled, instruction
-        theta = compiled.thetas(self.symbols)
-        return [(theta[k], slot) for k, slot in compiled.plan.sums[first : first + count]]
+    def thetas(self) -> np.ndarray:
+        """Return the present value of each weight."""
+        return self.compiled.thetas(self.symbols)
 
-    def run(self, number: int, step: int) -> None:
-        """Carry out an assignment among the script's lines, in the pass that leads to a step."""
-        compiled = self.compiled
-        for instruction in compiled.instructions[number]:
-            kind, first, count, source = instruction
-            if kind == COMBINE:
-                summands = (weight * self.state[slot] for weight, slot in self.terms(instruction))
-                with np.errstate(all="ignore"):
-                    self.state[first] = sum(summands, np.zeros_like(self.state[first]))
-            elif kind == CLOCK:
-                found = compiled.kernels.uniform(source, count, self.symbols)
-                self.symbols[first : first + count] = found
-            elif kind == TABLE:
-                start = source + (step - 1) * count
-                self.symbols[first : first + count] = compiled.plan.tables[start : start + count]
-            elif kind == READ:  # rank 0 owns an "R" field
-                self.symbols[first : first + count] = compiled.script.comm.bcast(self.state[source])
+    def evaluated(self, term: int, count: int) -> np.ndarray:
+        """Return the present entries of an expression of Constants."""
+        return self.compiled.kernels.uniform(term, count, self.symbols)
+
+    def shared(self, values: np.ndarray) -> np.ndarray:
+        """Return the values of rank 0."""
+        return self.compiled.script.comm.bcast(values)
+
+    def run(self, step: int, position: int) -> None:
+        """Carry out one line of the pass that leads to a step."""
+        program, self.step = self.compiled.script.program, step
+        number = program.course.pass_at(step)
+        for instruction in self.compiled.instructions[number][position]:
+            program.passes[number][position].operation.interpret(instruction, self)

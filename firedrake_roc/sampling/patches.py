@@ -13,7 +13,7 @@ from firedrake_roc.backend.entities import EntityData
 from firedrake_roc.online.compiler import Kernels
 from firedrake_roc.sampling.symbols import Symbols
 from firedrake_roc.sampling.terms import Term
-from firedrake_roc.statement.script import Script
+from firedrake_roc.script.script import Script
 
 
 @dataclass(frozen=True)

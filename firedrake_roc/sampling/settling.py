@@ -20,7 +20,7 @@ from firedrake_roc.sampling.patches import Gatherer
 from firedrake_roc.sampling.terms import Term
 from firedrake_roc.sampling.ties.conditions import trial_states
 from firedrake_roc.sampling.ties.finding import Tie
-from firedrake_roc.statement.script import Script
+from firedrake_roc.script.script import Script
 
 # Trial states: the fewest, for two of each amplitude, and the most, at an assembly each. An output
 # has one row, so it needs many. Beyond the most, its estimate holds what the ties leave open.

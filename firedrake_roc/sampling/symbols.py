@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives, extract_type
 
 from firedrake_roc.backend.arrays import owned
 from firedrake_roc.sampling.separation import ONE
+from firedrake_roc.script.script import Script
 from firedrake_roc.statement.expressions import data_of, is_uniform, shaped
-from firedrake_roc.statement.script import Script
 
 
 def value_size(item: Any) -> int:

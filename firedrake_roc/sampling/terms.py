@@ -30,9 +30,9 @@ from firedrake_roc.sampling.separation import (
 from firedrake_roc.sampling.sharing import skeleton
 from firedrake_roc.sampling.symbols import Symbols, unpack, value_size
 from firedrake_roc.sampling.ties.finding import TieFinder
+from firedrake_roc.script.script import Script
 from firedrake_roc.statement.expressions import among, data_of, shaped
 from firedrake_roc.statement.problem import Problem
-from firedrake_roc.statement.script import Script
 
 # Each tensor costs N times a matrix, online and offline. Beyond these, kernels are cheaper.
 _MOST_TENSORS, _MOST_TENSOR_SLOTS = 3, 3
@@ -118,7 +118,7 @@ class TermCompiler:
 
     def _slots_in(self, parts: list) -> set[int]:
         """Return the slots that some lowered expressions read, though a Function may have more."""
-        if self.script.earlier_slots:
+        if not self.script.conventions.counts_single_fields:
             return self.script.slots_read(parts)
         return self.script.slots_read([field for part in parts for field in fields_read(part)])
 

@@ -1,1 +1,1 @@
-"""What the user's script says, in normal form, and whether it still says so."""
+"""The UFL of a script in normal form: problems, sums, outputs and shapes."""

@@ -77,6 +77,14 @@ def components(expression: Any) -> list:
     return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
 
 
+def by_field(value: Any, target: fd.Function) -> list:
+    """Return the parts of an expression that belong to each field of a Function."""
+    if len(target.subfunctions) == 1:
+        return [value]
+    entries, shapes = iter(components(value)), [part.ufl_shape for part in target.subfunctions]
+    return [shaped([next(entries) for _ in np.ndindex(shape)], shape) for shape in shapes]
+
+
 def value_of(expression: Any) -> np.ndarray:
     """Return the present value of an expression of Constants, flat."""
     if is_uniform(expression):

@@ -46,7 +46,7 @@ class Problem:
     parts, dofs
         The fields that are solved for, and the layout of the rows.
     u, solver
-        The user's, unless this is an initial state or an interpolation.
+        The user's. An initial state and an interpolation have neither, and an integral no solver.
     form
         The residual's integrals, on the user's unrestricted space.
     loads
@@ -74,6 +74,11 @@ class Problem:
         values = [condition.value for condition in self.conditions]
         forms = [] if self.form is None else [self.form]
         return [*forms, *values, *(w for w, _ in self.loads), *(load for _, load in self.loads)]
+
+    @property
+    def is_integral(self) -> bool:
+        """Whether its one unknown is an assembled number."""
+        return self.solver is None and self.form is not None
 
     @cached_property
     def _assemble(self) -> Callable:

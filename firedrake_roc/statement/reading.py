@@ -1,4 +1,4 @@
-"""Read a solver's problem, or an interpolation, into its normal form."""
+"""Read a solver's problem into its normal form."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,16 +7,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives
 
-from firedrake_roc.backend.conditions import bc_marks, bc_path, bc_value, subset_mask
+from firedrake_roc.backend.conditions import bc_marks, bc_path, bc_value
 from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.backend.solvers import problem_of
-from firedrake_roc.statement.expressions import among, data_of, label, summands
-from firedrake_roc.statement.lines import Interpolation
+from firedrake_roc.statement.expressions import among, data_of, summands
 from firedrake_roc.statement.one_step import one_step, takes_one_step
 from firedrake_roc.statement.problem import Condition, Problem
-from firedrake_roc.statement.refusals import check_form, check_mesh, check_problem, refuse
+from firedrake_roc.statement.refusals import check_form, check_problem, refuse
 
 
 def _unrestricted(problem: Any) -> Any:
@@ -104,24 +103,3 @@ def read_problem(solver: Any, rewrite: Callable[[Any], Any], in_loop: bool) -> P
         result.previous = u.copy(deepcopy=True) if result.previous is None else result.previous
         result.form = one_step(result, rewrite)
     return result
-
-
-def read_interpolation(line: Interpolation, rewrite: Callable[[Any], Any]) -> Problem:
-    """Return an interpolation as a problem. `rewrite` normalises expressions."""
-    space, name = line.target.function_space(), f"what is interpolated into {label(line.target)}"
-    dofs, value = Dofs([space]), line.value
-    if not isinstance(value, float):
-        check_mesh(value, space.mesh(), name)
-        value = rewrite(value)
-        if extract_type(value, ufl.classes.BaseFormOperator):
-            raise refuse(f"external operators in {name}", "Write it as a UFL expression.")
-    everywhere = np.ones((dofs.size // space.block_size, space.block_size), dtype=bool)
-    rows, component = everywhere.copy(), () if line.component is None else (line.component,)
-    if component:
-        rows &= np.arange(space.block_size) == line.component
-    if line.subset is not None:
-        rows &= subset_mask(line.subset, len(rows))[:, None]
-    conditions = [Condition(0, component, rows.ravel(), value, name)]
-    if line.before is not None:
-        conditions.insert(0, Condition(0, (), everywhere.ravel(), rewrite(line.before), name))
-    return Problem((line.target,), dofs, conditions)

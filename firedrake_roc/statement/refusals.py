@@ -1,5 +1,7 @@
 """What cannot be reduced, with what to write instead."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +15,17 @@ from firedrake_roc.backend.entities import KINDS
 def refuse(what: str, remedy: str) -> NotImplementedError:
     """Return the error for something that is not supported."""
     return NotImplementedError(f"ROCReducer does not support {what}. {remedy}")
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Name one of the user's lines in any refusal that is raised within."""
+    try:
+        yield
+    except (NotImplementedError, ValueError) as error:
+        if not place or place in str(error) or type(error) not in (NotImplementedError, ValueError):
+            raise
+        raise type(error)(f"{error} See {place.rstrip(',')}.") from None
 
 
 def check_problem(problem: fd.NonlinearVariationalProblem) -> None:

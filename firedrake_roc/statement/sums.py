@@ -1,6 +1,6 @@
 """Read ``function.assign(expression)`` as a sum, whose weights stay symbols."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +10,23 @@ from ufl.algorithms import extract_coefficients
 
 from firedrake_roc.backend.arrays import storage_of, whole_storage_of
 from firedrake_roc.statement.expressions import data_of, is_uniform, value_of
-from firedrake_roc.statement.lines import Combine
+
+
+class Sum(NamedTuple):
+    """Pairs of a weight and a term, which is None for the number 1."""
+
+    terms: tuple[tuple[Any, Any], ...]
+
+    def expression(self) -> Any:
+        """Return the sum in UFL."""
+        first, *others = (ufl.as_ufl(w) if term is None else w * term for w, term in self.terms)
+        return sum(others, first)
+
+
+def plain_weight(weight: Any) -> Any:
+    """Return a weight as a float, if it holds no Constant."""
+    weight = ufl.as_ufl(weight)
+    return weight if data_of(weight) else float(value_of(weight)[0])
 
 
 def _is_weight(o: Any) -> bool:
@@ -54,8 +70,8 @@ def has_components(target: fd.Function, value: Any) -> bool:
     return any(storage_of(part) != whole_storage_of(part) for part in parts)
 
 
-def combine(target: fd.Function, value: Any) -> Combine:
-    """Return the normal form of an assignment that Firedrake accepts, or raise ValueError."""
+def weighted_fields(target: fd.Function, value: Any) -> tuple[tuple, tuple]:
+    """Return the terms and the offsets of a `Combine`, or raise ValueError if there are none."""
     value = ufl.as_ufl(value)
     sources = [f for f in extract_coefficients(value) if not is_uniform(f)]
     if has_components(target, value):
@@ -74,4 +90,4 @@ def combine(target: fd.Function, value: Any) -> Combine:
     found = terms_of(value)
     terms = [(total([w for w, item in found if item is f]), f.subfunctions) for f in sources]
     offsets = [(w, item) for w, item in found if item is None or is_uniform(item)]
-    return Combine(target.subfunctions, tuple(terms), tuple(offsets))
+    return tuple(terms), tuple(offsets)

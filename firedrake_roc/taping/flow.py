@@ -4,23 +4,13 @@ from typing import Any
 
 import firedrake as fd
 
-from firedrake_roc.backend.arrays import storage_of, whole_storage_of
+from firedrake_roc.backend.arrays import storage_of
 from firedrake_roc.backend.views import is_coordinates, taped_whole
-from firedrake_roc.statement.expressions import among, data_of, once_each
-from firedrake_roc.statement.lines import Read, SetClock, read_by, written_by
-from firedrake_roc.statement.loop import Loop
-from firedrake_roc.statement.script import Script
-
-
-def _carried(loop: Loop) -> list:
-    """Return the fields whose values a `TimeLoop` reads before it has written them."""
-    steps = [(data_of(value), target.subfunctions) for target, value in loop.initial]
-    steps += [(read_by(line), written_by(line)) for line in loop.lines]
-    unwritten, found = set(loop.start), []
-    for read, written in steps:
-        found += [p for item in read for p in item.subfunctions if whole_storage_of(p) in unwritten]
-        unwritten -= set(map(storage_of, written))
-    return found
+from firedrake_roc.operations.operation import variables_of
+from firedrake_roc.operations.read_real import ReadReal
+from firedrake_roc.program.flow import lines_among
+from firedrake_roc.script.script import Script
+from firedrake_roc.statement.expressions import among, once_each
 
 
 def _on_tape(script: Script, items: list) -> list:
@@ -34,20 +24,22 @@ def _on_tape(script: Script, items: list) -> list:
 def fixed_sources(script: Script) -> list:
     """Return the Functions and Cofunctions whose values the model has taken as they were."""
     items = list(script.data)
-    if simulation := script.simulation:
-        outside = simulation.roles.record.recorder.outside
-        items += [item for name, item in outside.items() if name in simulation.roles.fixed]
+    if script.function:
+        record, liveness = script.function.recorded.record, script.function.recorded.liveness
+        used = record.named.union(*(line.reads for line in liveness.replayable)) & liveness.fixed
+        items += [item for variable, item in record.watcher.outside.items() if variable in used]
     return _on_tape(script, items)
 
 
 def starting_fields(script: Script) -> list:
     """Return those whose values count only at the start of a run."""
     items = list(script.inputs)
-    if simulation := script.simulation:
-        recorder = simulation.roles.record.recorder
-        items += [item for name, item in recorder.outside.items() if name in recorder.carried]
+    if script.function:
+        record, carried = script.function.recorded.record, script.function.recorded.liveness.carried
+        items += [item for variable, item in record.watcher.outside.items() if variable in carried]
     elif script.loop:
-        items += _carried(script.loop)
+        carried = script.loop.program.flow.read_at_start
+        items += [item for item in script.loop.changed if storage_of(item) in carried]
     elif script.problems[0].previous is not None:
         items.append(script.result)
     return _on_tape(script, items)
@@ -66,13 +58,14 @@ def results(script: Script, fields: list) -> list[fd.Function]:
 
 def _behind(script: Script, items: list) -> list:
     """Return the parameters that some symbols follow from, through the lines that set clocks."""
-    found = once_each(items)
-    for item in found:
-        for line in (n for n in script.lines if isinstance(n, (SetClock, Read))):
-            if line.target is item:
-                more = script.parameters if isinstance(line, Read) else read_by(line)
-                found += [each for each in more if not among(each, found)]
-    return [item for item in found if script.is_parameter(item)]
+    flow = script.program.flow
+    symbols = variables_of([item for item in items if script.is_symbol(item)])
+    values = (value for variable in symbols for value in flow.values_of(variable))
+    found = flow.behind(values, through=lambda line: line.operation.sets_clock)
+    if any(isinstance(flow.lines[number].operation, ReadReal) for number in lines_among(found)):
+        return script.parameters
+    variables = {value.variable for value in found}
+    return [item for item in script.parameters if storage_of(item) in variables]
 
 
 def bearing_on(script: Script, part: Any, own: Any) -> list:
@@ -87,5 +80,5 @@ def bearing_on(script: Script, part: Any, own: Any) -> list:
         return script.parameters
     field, problems = script.layout.place(own)[1], script.problems[script.first :]
     for problem in (p for p in problems if field in (script.layout.place(f)[1] for f in p.parts)):
-        read += [item for c in problem.conditions for item in script.derived.data_of(c.value)]
+        read += script.reads([condition.value for condition in problem.conditions])
     return _behind(script, read)

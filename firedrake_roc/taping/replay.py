@@ -96,8 +96,8 @@ class Replay:
             return [result.copy(deepcopy=True) for result in self.results]
 
     def _own(self, part: fd.Function) -> Any:
-        simulation = self.work.script.simulation
-        return simulation.twin_of(part) if simulation else part
+        function = self.work.script.function
+        return function.double_of(part) if function else part
 
     def _on_coefficients(self, solution: ReducedSolution, seeds: list[tuple]) -> np.ndarray:
         """Return the weights on the last coefficients that some on whole fields stand for."""

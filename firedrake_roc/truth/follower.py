@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.backend.arrays import owned, storage_of, writable
-from firedrake_roc.online.data import COMBINE
+from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.sampling.compiled import CompiledScript
 from firedrake_roc.sampling.interpreter import Interpreter
+from firedrake_roc.statement.expressions import among
 
 # A difference is round-off if it is this small next to the result, or if so small a relative change
 # of the inputs would cause it, as where terms cancel.
@@ -45,7 +45,6 @@ class Follower:
     def __init__(self, compiled: CompiledScript, mu: np.ndarray) -> None:
         script = self._script = compiled.script
         self._compiled, self._parts = compiled, script.layout.parts
-        self._own = set(map(storage_of, script.own))
         state = [np.zeros_like(script.dofs.read([part])) for part in self._parts]
         for equation in compiled.equations[: script.first]:
             state[equation.unknown[0]] = equation.boundary_values(script.starting_values(mu))
@@ -53,8 +52,8 @@ class Follower:
         self._agreed = self._now.copy()
         self._agreed.state = [np.copy(values) for values in state]  # so that all count as new
         self._pending: list[tuple[int, int]] = []
-        self._terms, self.sizes = np.zeros(len(state)), np.zeros(len(state))
-        self._write_own(range(len(state)))
+        self.sizes = np.zeros(len(state))
+        self._write_ours(script.own)
         self.check("the start", 0, _START_ERROR)
 
     @property
@@ -62,23 +61,22 @@ class Follower:
         """The owned values of each slot."""
         return self._now.state
 
-    def assign(self, number: int, step: int) -> None:
-        """Carry out one of the script's assignments."""
-        for instruction in self._compiled.instructions[number]:
-            if instruction[0] == COMBINE:
-                terms = (abs(w) * _peak(self.state[k]) for w, k in self._now.terms(instruction))
-                self._terms[instruction[1]] = sum(terms)
-        self._now.run(number, step)
-        self._pending.append((number, step))
-        self._write_own(self._script.slots_written(self._script.lines[number]))
+    def assign(self, step: int, position: int) -> None:
+        """Carry out a line that is no equation, of the pass that leads to a step."""
+        self._now.run(step, position)
+        self._pending.append((step, position))
+        if (operation := self._script.program.at(step)[position].operation).is_ours:
+            self._write_ours(operation.writes)
 
-    def _write_own(self, slots: Iterable[int]) -> None:
-        """Give our own clocks, and our own fields among some slots, their present values."""
-        for slot in (k for k in slots if storage_of(self._parts[k]) in self._own):
-            self.write(slot, self.state[slot])
-        for clock, values in zip(self._script.clocks, self._entries(self._now)[len(self._parts) :]):
-            if storage_of(clock) in self._own:
-                writable(clock).flat[:] = values
+    def _write_ours(self, items: Iterable) -> None:
+        """Give some fields and clocks, which the script does not write, their present values."""
+        for item in items:
+            if self._script.layout.holds(item):
+                slot = self._script.layout.place(item)[0]
+                self.write(slot, self.state[slot])
+            elif among(item, self._script.clocks):
+                first = self._compiled.symbols.start_of(item)
+                writable(item).flat[:] = self._now.symbols[first : first + owned(item).size]
 
     def take(self, slots: Iterable[int]) -> None:
         """Adopt the values that the script holds in some slots."""
@@ -103,7 +101,7 @@ class Follower:
 
     def end_step(self) -> None:
         """Note the sizes."""
-        found = np.maximum([*map(_peak, self.state)], _CANCELLED * self._terms)
+        found = np.maximum([*map(_peak, self.state)], _CANCELLED * self._now.term_sizes)
         self.sizes = np.maximum(self.sizes, found)
 
     def _entries(self, interpreter: Interpreter) -> list[np.ndarray]:
@@ -122,8 +120,8 @@ class Follower:
             other = self._agreed.copy()
             other.symbols = shaken(other.symbols, 0, size)
             other.state = [shaken(values, k, size) for k, values in enumerate(other.state, 1)]
-            for number, step in self._pending:
-                other.run(number, step)
+            for step, position in self._pending:
+                other.run(step, position)
             pairs = zip(self._entries(other), self._entries(self._now))
             slack = np.fmax(slack, [_peak(a - b) for a, b in pairs])
         return self._script.dofs.largest(slack) * _ROUND_OFF / _NUDGE

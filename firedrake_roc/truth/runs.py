@@ -1,6 +1,5 @@
-"""Truth runs of a time loop: the user's own function or entries, with our lines beside them."""
+"""Truth runs of a loop: the user's own function or entries, with our program beside them."""
 
-from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
@@ -12,22 +11,14 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_roc.backend.arrays import storage_of, writable
-from firedrake_roc.backend.solvers import (
-    absolute_tolerance,
-    forget_jacobian,
-    intercepted,
-    remove_nullspace,
-    run_solver,
-)
-from firedrake_roc.online.data import phase_of
+from firedrake_roc.backend.solvers import absolute_tolerance, intercepted
+from firedrake_roc.operations.solve import solve_with
+from firedrake_roc.program.flow import START
+from firedrake_roc.program.program import Line
 from firedrake_roc.sampling.compiled import CompiledScript
 from firedrake_roc.sampling.equation import Equation
-from firedrake_roc.statement.entries import Entry
-from firedrake_roc.statement.expressions import label, once_each
-from firedrake_roc.statement.initial import set_initial
-from firedrake_roc.statement.irksome import counters_kept
-from firedrake_roc.statement.lines import Solve
-from firedrake_roc.statement.staleness import Watch
+from firedrake_roc.script.staleness import Watch
+from firedrake_roc.statement.expressions import label
 from firedrake_roc.truth.follower import Follower, shaken
 
 # A solve follows another scheme than its form if it leaves this share of the residual of a solution
@@ -35,7 +26,6 @@ from firedrake_roc.truth.follower import Follower, shaken
 _UNSOLVED = 0.05
 # It has done its work all the same if it leaves this share of its first residual: 10 ksp_rtol.
 _REDUCED = 1e-4
-START = -1  # stands for the line that wrote what a run starts from
 
 
 @dataclass
@@ -47,7 +37,7 @@ class Pass:
     state, sizes
         The owned values of each slot, and the largest magnitude of each part on this rank so far.
     written
-        By line and slot, the values that the pass wrote. Step 0 has the start too.
+        By a line's position and by slot, the values that the pass wrote. Step 0 has the start too.
     seconds
         The time that the user's entries took.
     """
@@ -59,47 +49,32 @@ class Pass:
     seconds: float = 0.0
 
 
-def _solvers(entry: Entry) -> list:
-    """Return the user's solvers that an entry calls."""
-    inner = (line.solver for line in entry.lines if entry.stepper and isinstance(line, Solve))
-    return [entry.solver] if entry.solver else once_each(inner)
-
-
-def _solve(solver: Any, solve: Callable[[], Any] | None, u: fd.Function, step: int) -> None:
+def _run(line: Line, step: int) -> None:
+    """Do what one of the user's lines does."""
     try:
-        run_solver(solver, solve)
+        line.operation.run(step)
     except fd.ConvergenceError as error:
         raise fd.ConvergenceError(f"In step {step}: {' '.join(str(error).split())}") from None
-    remove_nullspace(solver, u)
-
-
-def _run(entry: Entry, step: int) -> None:
-    """Do what one of the user's entries does."""
-    run = entry.run and partial(entry.run, step)
-    if entry.solver or not run:
-        return _solve(entry.solver, run, entry.target, step)
-    try:
-        run()
     except (ValueError, TypeError, ArithmeticError) as error:
-        if entry.stepper:
+        if line.operation.is_iterative:  # it comes from the user's solver, or from a callback
             raise
-        raise fd.ConvergenceError(f"In step {step}, {entry.name} failed: {error}.") from None
+        raise fd.ConvergenceError(f"In step {step}, {line.place} failed: {error}.") from None
 
 
 class _Run:
-    """One run, in which each entry is checked against the lines that stand for it."""
+    """One run, in which each of the user's lines is checked against its compiled operations."""
 
     def __init__(self, compiled: CompiledScript, mu: np.ndarray) -> None:
         script = self._script = compiled.script
         assert script.loop is not None
-        self._equations, self._entries = compiled.equations, script.loop.entries
+        self._equations, self._users = compiled.equations, script.loop.program
         script.assign(script.starting_values(mu))
         if script.shape:
             script.shape.check(script.space.describe(mu))
         for item in (*script.loop.changed, *script.layout.parts):
             writable(item)[...] = script.start[storage_of(item)]
-        for target, value in script.loop.initial:
-            set_initial(target, value)
+        for operation in script.loop.initial:
+            operation.run(0)
         script.derived.refresh()
         self._follower = Follower(compiled, mu)
         self._allowed = np.zeros((len(self._equations), 2))  # residuals: inside, and constrained
@@ -107,7 +82,7 @@ class _Run:
         self._pass.written = {(START, k): values for k, values in enumerate(self._follower.state)}
 
     def _begin(self, step: int) -> None:
-        self._pass, self._waiting = Pass(step), deque(phase_of(self._script.bounds, step))
+        self._pass, self._position = Pass(step), 0  # in the compiled pass
         self._following = 0.0  # seconds
 
     def set_inputs(self, inputs: np.ndarray) -> None:
@@ -120,67 +95,81 @@ class _Run:
     def end_step(self, seconds: float) -> Pass:
         """Return the record of a pass that took so long, and begin the next."""
         done, following = self._pass, self._following
-        self.follow(len(self._entries) - 1)
+        self.follow(len(self._users.at(done.step)))
         self._follower.end_step()
         done.state, done.sizes = list(self._follower.state), self._follower.sizes
         done.seconds = seconds - following
         self._begin(done.step + 1)
         return done
 
-    def follow(self, origin: int, solver: Any = None) -> None:
-        """Follow the lines that the user's entries have run, up to those of one, and check them.
+    def _is_due(self, done: int) -> bool:
+        """Return whether the next compiled line stands for one of so many of the user's."""
+        lines = self._script.program.at(self._pass.step)
+        return self._position < len(lines) and lines[self._position].origin < done
 
-        A stepper's are followed only as far as the `solver` that it has just called.
+    def _follow_one(self) -> tuple[Equation, np.ndarray] | None:
+        """Follow the next compiled line. If it is an equation, return that and its guess."""
+        script, follower, position, solve = self._script, self._follower, self._position, None
+        line = script.program.at(self._pass.step)[position]
+        if (number := script.equation_of(line)) is None:
+            follower.assign(self._pass.step, position)
+        else:
+            equation = self._equations[number]
+            solve = equation, np.concatenate([follower.state[k] for k in equation.unknown])
+            line.operation.take_result()
+            follower.take(equation.unknown)
+        for slot in script.slots_written(line):
+            self._pass.written[position, slot] = follower.state[slot]
+        self._position += 1
+        return solve
+
+    def catch_up(self, done: int) -> None:
+        """Follow the first lines of the user's pass, where only our own are left among those."""
+        start = perf_counter()
+        while self._is_due(done):
+            self._follow_one()
+        self._following += perf_counter() - start
+
+    def follow(self, done: int, solver: Any = None) -> None:
+        """Follow the first lines of the user's pass, which are `done`, and check their results.
+
+        A line with inner solvers is followed only as far as the `solver` that it has just called.
         """
-        script, follower, step = self._script, self._follower, self._pass.step
-        entry, start, solves, last = self._entries[origin], perf_counter(), [], None
-        if not solver and not (self._waiting and script.origins[self._waiting[0]] <= origin):
+        if not (solver or self._is_due(done)):
             return
-        while self._waiting and script.origins[self._waiting[0]] <= origin:
-            if isinstance(line := script.lines[number := self._waiting.popleft()], int):
-                equation = self._equations[line]
-                solves.append(
-                    (equation, np.concatenate([follower.state[k] for k in equation.unknown]))
-                )
-                follower.take(equation.unknown)
-            else:
-                follower.assign(number, step)
-            for slot in script.slots_written(line):
-                self._pass.written[number, slot] = follower.state[slot]
-            if entry.stepper and solves:
-                last = equation.problem.solver
-                break
-        if last is not solver:
+        step, start, solves = self._pass.step, perf_counter(), list[tuple]()
+        line = self._users.at(step)[done - 1]
+        has_inner_solvers = bool(line.operation.inner_solvers)
+        while self._is_due(done) and not (has_inner_solvers and solves):
+            solves += filter(None, [self._follow_one()])
+        if has_inner_solvers and (solves[0][0].problem.solver if solves else None) is not solver:
             raise RuntimeError(
-                f"In step {step}, {entry.name} made other solves than firedrake_roc expected. If "
+                f"In step {step}, {line.place} made other solves than firedrake_roc expected. If "
                 "it is of a subclass, write what that adds as entries of their own."
             )
         vectors = [equation.dofs.read(equation.problem.parts) for equation, _ in solves]
         if not all(np.isfinite(e.dofs.maxima(v)).all() for (e, _), v in zip(solves, vectors)):
             raise fd.ConvergenceError(f"In step {step}: the solution is not finite.")
-        follower.check(entry.name, step)
+        self._follower.check(line.place, step)
         for (equation, guess), vector in zip(solves, vectors):
-            self._check_solved(entry, equation, guess, vector)
+            self._check_solved(line, equation, guess, vector)
         self._following += perf_counter() - start
 
     def make_pass(self) -> None:
-        """Run the loop's entries, and follow each."""
-        script, step = self._script, self._pass.step
-        assert script.loop is not None
-        for origin in phase_of(script.loop.bounds, step):
-            entry = self._entries[origin]
+        """Run the operations of the user's pass, and follow each."""
+        for done, line in enumerate(self._users.at(self._pass.step), 1):
             with ExitStack() as stack, np.errstate(all="ignore"):
-                for solver in _solvers(entry) if entry.stepper else ():
-                    stack.enter_context(intercepted(solver, partial(self._solve_within, origin)))
-                _run(entry, step)
-            self.follow(origin)
+                for solver in line.operation.inner_solvers:
+                    stack.enter_context(intercepted(solver, partial(self._solve_within, done)))
+                _run(line, self._pass.step)
+            self.follow(done)
 
-    def _solve_within(self, origin: int, solver: Any, solve: Callable[[], Any]) -> None:
-        _solve(solver, solve, solver.get_solution(), self._pass.step)
-        self.follow(origin, solver)
+    def _solve_within(self, done: int, solver: Any, solve: Callable[[], Any]) -> None:
+        solve_with(solver, solver.get_solution(), solve)
+        self.follow(done, solver)
 
     def _check_solved(
-        self, entry: Entry, equation: Equation, guess: np.ndarray, vector: np.ndarray
+        self, line: Line, equation: Equation, guess: np.ndarray, vector: np.ndarray
     ) -> None:
         """Raise unless the solver's result satisfies the equation that the model will solve."""
         dofs, free, follower = equation.dofs, equation.free, self._follower
@@ -205,16 +194,17 @@ class _Run:
             np.fmax(allowed, np.abs(norms(shaken(vector, 0)) - left), out=allowed)
             unsolved = ~(left <= np.fmax(allowed, stop))
         follower.restore()
-        if unsolved.any() and not equation.problem.solver:
+        if unsolved.any() and equation.problem.form is None:
             raise RuntimeError(
-                f"In step {self._pass.step}, {entry.name} left other values in "
-                f"{label(entry.target)} than its expression has at the nodes, by {left[1]:.1e}. If "
-                "that jumps between cells, project it, or interpolate into a discontinuous space."
+                f"In step {self._pass.step}, {line.place} left other values in "
+                f"{label(line.operation.target)} than its expression has at the nodes, by "
+                f"{left[1]:.1e}. If that jumps between cells, project it, or interpolate into a "
+                "discontinuous space."
             )
         if unsolved.any():
             k = int(unsolved.argmax())
             raise RuntimeError(
-                f"In step {self._pass.step}, {entry.name} left a residual of {left[k]:.1e} in the "
+                f"In step {self._pass.step}, {line.place} left a residual of {left[k]:.1e} in the "
                 f"{('equations', 'Dirichlet values')[k]} of {label(equation.problem.u)}, so its "
                 "form does not describe what it computes. Check for constant_jacobian=True or a "
                 "lag with a Jacobian that changes, an inexact J or preconditioner with ksponly or "
@@ -249,19 +239,14 @@ class TruthRunner:
                 start = perf_counter()
 
     def _passes(self, run: _Run) -> Generator[int, None, None]:
-        """Run the function, if there is one, and the entries for whatever steps are left."""
-        script, first = self._compiled.script, 0
+        """Run the function, if there is one, and the program's operations for the other steps."""
+        script = self._compiled.script
         assert script.loop is not None
-        if script.simulation:
-            yield from script.simulation.run(run.follow)
-            first = script.loop.steps + 1
+        yield from script.function.run(run.catch_up, run.follow) if script.function else [0]
+        first = script.loop.steps + 1 if script.function else 1
         with ExitStack() as stack:
-            entries = script.loop.entries if first <= script.steps else ()
-            for solver in once_each(s for entry in entries for s in _solvers(entry)):
-                forget_jacobian(solver)
-                stack.callback(forget_jacobian, solver)
-            for stepper in filter(None, (entry.stepper for entry in entries)):
-                stack.enter_context(counters_kept(stepper))
+            for operation in script.loop.program.operations if first <= script.steps else ():
+                stack.enter_context(operation.borrowed())
             for step in range(first, script.steps + 1):
                 run.make_pass()
                 yield step

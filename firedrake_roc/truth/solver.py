@@ -10,7 +10,7 @@ from firedrake_roc.backend.solvers import (
     run_solver,
 )
 from firedrake_roc.sampling.equation import Equation
-from firedrake_roc.statement.staleness import Watch
+from firedrake_roc.script.staleness import Watch
 from firedrake_roc.truth.continuation import Continuation, Snapshot, on_one_branch
 from firedrake_roc.truth.tolerances import aiming_at, one_step
 

@@ -25,7 +25,7 @@ from firedrake_roc.reduction.scaling import Scaling
 from firedrake_roc.reduction.state import ErrorSample, State, TestSpace
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
-from firedrake_roc.statement.staleness import Watch
+from firedrake_roc.script.staleness import Watch
 from firedrake_roc.truth.continuation import Snapshot
 from firedrake_roc.truth.runs import Pass
 from firedrake_roc.truth.solver import TruthSolver

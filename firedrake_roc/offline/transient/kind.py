@@ -14,14 +14,15 @@ from firedrake_roc.offline.reducing import Samplers, reduced_anew
 from firedrake_roc.offline.transient import moments
 from firedrake_roc.offline.transient.recording import record
 from firedrake_roc.offline.tuning import NEAR, NOISE, SAMPLES
-from firedrake_roc.online.data import READ, Truncation
+from firedrake_roc.online.data import Truncation
 from firedrake_roc.online.engine import Engine, Moment, Sweep
+from firedrake_roc.operations.read_real import ReadReal
 from firedrake_roc.reduction import engines, methods
 from firedrake_roc.reduction.scaling import Scaling
 from firedrake_roc.reduction.state import ErrorSample, TestSpace
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
-from firedrake_roc.statement.staleness import Watch
+from firedrake_roc.script.staleness import Watch
 from firedrake_roc.truth.runs import Pass, TruthRunner
 
 # The basis grows until it fits the known runs this much better than it fitted the new one.
@@ -61,12 +62,14 @@ def _linearised(work: Workspace) -> Workspace:
     """Return the workspace with its equations' rows measured in the middle of the first run."""
     plan, layout, scalings = work.compiled.plan, work.script.layout, []
     readings = np.zeros((len(plan.clocks), len(work.vectors)))
-    for _, first, count, slot in (line for line in plan.lines if line[0] == READ):
-        basis = work.comm.bcast(work.vectors[:, layout.span(layout.slots[slot].group)])
-        readings[first - work.space.dimension :][:count] = basis.T
+    for reading in (each for each in work.script.program.operations if isinstance(each, ReadReal)):
+        basis = work.comm.bcast(work.vectors[:, work.dofs.slices[layout.place(reading.source)[1]]])
+        first = work.compiled.symbols.start_of(reading.target) - work.space.dimension
+        readings[first : first + basis.shape[1]] = basis.T
     work = work.having(readings=readings)
-    early = work.schedule.first_steps
+    early = work.schedule.opening
     steps = np.union1d(early, np.clip((plan.steps + 1) // 2, len(early), plan.steps))
+    steps = work.schedule.with_all_equations(steps)
     found = {m.equation: m for solves in moments.known_solves(work, 0, steps) for m in solves}
     linearisations = tuple(found[number] for number in range(len(work.equations)))
     for equation, moment in zip(work.equations, linearisations):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -16,11 +15,6 @@ from firedrake_roc.reduction.workspace import Workspace
 def known_solves(work: Workspace, run: int, steps: np.ndarray) -> list[list[Moment]]:
     """Return the solves of some steps of a known run, projected on the model's basis."""
     return [trace.solves for trace in replayed(work, run, steps, work.state.size)]
-
-
-def is_rare(work: Workspace, number: int) -> bool:
-    """Return whether an equation is in those passes alone, so that a run solves it seldom."""
-    return number >= work.script.first and number not in work.script.repeated_lines
 
 
 def every_solve(work: Workspace) -> Iterator[Moment]:
@@ -50,12 +44,11 @@ def reduced_moments(
 
 
 def rare_moments(work: Workspace, engine: Engine, count: int) -> list[Moment]:
-    """Return about `count` solves of each rare equation, from the beginnings of reduced runs."""
+    """Return about `count` solves of each rare equation, from reduced runs."""
     found: list[Moment] = []
-    if rare := [number for number in range(len(work.equations)) if is_rare(work, number)]:
-        solves = _interleaved(
-            engine.trace(mu, work.schedule.first_steps) for mu in spread_points(work, count)
-        )
+    if rare := work.schedule.rare:
+        steps = np.union1d(work.schedule.opening, work.schedule.steps_solving(rare))
+        solves = _interleaved(engine.trace(mu, steps) for mu in spread_points(work, count))
         for number in rare:
             own = [moment for moment in solves if moment.equation == number]
             found += [own[k] for k in spread_order(len(own))[:count]]
@@ -90,9 +83,7 @@ def known_moments(work: Workspace, number: int, count: int) -> list[Moment]:
     """Return projected solutions of an equation, spread over the known runs and their steps."""
     if number < work.script.first:
         return _initial_moments(work, number, count)
-    script, runs, found = work.script, len(work.state.coordinates), {}
-    phases = (script.lines[a:b] for a, b in pairwise(script.bounds))
-    uses = np.take([lines.count(number) for lines in phases], range(script.steps + 1), mode="clip")
+    runs, found, uses = len(work.state.coordinates), {}, work.schedule.solve_counts[:, number]
     # The first solve is unlike the others, so each run gives that first.
     fractions = np.maximum(0, np.arange(count) - min(runs, count // 4) + 1) * GOLDEN % 1
     chosen, before = (fractions * uses.sum()).astype(int), np.cumsum(uses) - uses
@@ -109,7 +100,7 @@ def known_moments(work: Workspace, number: int, count: int) -> list[Moment]:
 
 def rule_samples(work: Workspace, number: int, count: int) -> list[Moment]:
     """Return states of the known runs and of other reduced runs, in turn."""
-    size, p, is_few = work.state.size, work.space.dimension, is_rare(work, number)
+    size, p, is_few = work.state.size, work.space.dimension, number in work.schedule.rare
     others = [replace(m, state=m.state[:, :size]) for m in work.visited if m.equation == number]
     moments, points = known_moments(work, number, count), spread_points(work, count)
     # The known solves of a rare equation soon repeat.
@@ -129,6 +120,6 @@ def row_samples(work: Workspace, number: int, count: int) -> list[Moment]:
 
     The basis may hold all the known solves of a rare equation, and those then leave no residual.
     """
-    if is_rare(work, number):
+    if number in work.schedule.rare:
         return rule_samples(work, number, 2 * count)[1::2]
     return known_moments(work, number, count)

@@ -1,10 +1,9 @@
 /* The discrete adjoint of a run: the gradient of a weighted sum of its results, by going back
- * through its lines. It is the transpose of gradient.h, and costs the same for any number of
+ * through its instructions. It is the transpose of gradient.h, and costs the same for any number of
  * parameters. */
 #ifndef ROC_ADJOINT_H
 #define ROC_ADJOINT_H
 
-#include "pullback.h"
 #include "stepping.h"
 
 /* A run's results and their weights, by step. A steady solve has one step. */
@@ -16,45 +15,6 @@ typedef struct {
     double *ends;
 } Goal;
 
-typedef struct {
-    Run *run;
-    Bars bar;
-    double *weights; /* room for two vectors of rows */
-    size_t tallest;
-    double *spare;   /* and for one unknown */
-    double *tape;    /* what the lines have overwritten so far ends here */
-    double *repeats; /* for each line, whether a later one of its pass overwrites its result */
-} Sweep;
-
-static inline void push(Sweep *w, const double *values, int count)
-{
-    copy(w->tape, values, count);
-    w->tape += count;
-}
-
-static inline void pop(Sweep *w, double *values, int count)
-{
-    w->tape -= count;
-    copy(values, w->tape, count);
-}
-
-/* The slots that a line writes, and how many. */
-static inline int slots_written(const Run *r, const int *line, const int **slots)
-{
-    *slots = line[0] == SOLVE ? r->solvers[line[1]].equation.slot : line + 1;
-    return line[0] == SOLVE ? r->solvers[line[1]].equation.slots : line[0] == COMBINE;
-}
-
-static ROC_COLD int is_overwritten(const Run *r, int number, int end)
-{
-    const int *own, *later, count = slots_written(r, r->model.line + LINE * number, &own);
-    for (int k = number + 1; k < end; k++)
-        for (int j = slots_written(r, r->model.line + LINE * k, &later); j--;)
-            for (int i = 0; i < count; i++)
-                if (own[i] == later[j]) return 1;
-    return 0;
-}
-
 static inline void load_slot(Run *r, int slot, const double *coefficients)
 {
     copy(r->at.state + slot * r->model.ld, coefficients + slot * r->model.size, r->model.size);
@@ -64,116 +24,17 @@ static inline void load_slot(Run *r, int slot, const double *coefficients)
 static int tape_pass(Sweep *w, const double *end)
 {
     Run *r = w->run;
-    const Model *m = &r->model;
-    const int *phase = phase_of(m, r->so_far.step), *slots;
-    for (int k = phase[0]; k < phase[1]; k++) {
-        const int *line = m->line + LINE * k, count = slots_written(r, line, &slots);
-        for (int j = 0; j < count; j++) push(w, r->at.state + slots[j] * m->ld, m->ld);
-        if (line[0] != SOLVE && line[0] != COMBINE) push(w, r->at.symbols + line[1], line[2]);
-        if (count && !w->repeats[k])
-            for (int j = 0; j < count; j++) load_slot(r, slots[j], end);
-        else if (!run_line(r, k, r->so_far.step)) return 0;
+    const Pass pass = pass_at(&r->model, r->so_far.step);
+    for (const Instruction *instruction = pass.first; instruction < pass.end; instruction++) {
+        keep(w, instruction);
+        if (instruction->clocks || instruction->is_overwritten) {
+            if (!run_forward(r, instruction)) return 0;
+            continue;
+        }
+        for (int j = 0; j < instruction->slots; j++)
+            load_slot(r, slots_of(&r->model, instruction)[j], end);
     }
     return 1;
-}
-
-/* Hands the derivatives by the weights theta on to the symbols, before those change. */
-static void settle(Sweep *w)
-{
-    w->bar.theta[0] = 0;
-    call_pullback(&w->bar, &w->run->at, 0, 1, w->bar.theta, NO_DATA);
-    clear(w->bar.theta, w->run->model.thetas);
-}
-
-static void undo_symbols(Sweep *w, int first, int count)
-{
-    settle(w);
-    pop(w, w->run->at.symbols + first, count);
-    update_weights(w->run);
-    copy(w->run->sum, w->bar.symbols + first, count);
-    clear(w->bar.symbols + first, count);
-}
-
-/* A least-squares solution satisfies J^T r = 0. With z = -(J^T J + S)^-1 g, the derivative is that
- * of (J z) . r + r . (J z), in which the first factors are held. A difference along z gives the
- * second product, and the mean of its two ends gives the first. */
-static void reverse_least_squares(Sweep *w, Solver *s, double *multiplier)
-{
-    const int rows = s->qr.rows, ld = s->qr.ld;
-    double *weights = multiplier + w->tallest;
-    if (!s->equation.linear) {
-        copy(w->spare, s->step, ld);
-        add_curvature(w->run, s, -1);
-        for (int j = 0; j < ld; j++) w->spare[j] = s->step[j] - w->spare[j];
-        add_given_product(&s->qr, w->spare, multiplier);
-    }
-    const double size = length(s, s->step);
-    for (int sign = -1; sign <= 1 && size != 0; sign += 2) {
-        const double h = sign * 1e-6 * fmax(1, length(s, s->c)) / size;
-        for (int i = 0; i < rows; i++) weights[i] = (multiplier[i] + s->residual[i] / h) / 2;
-        copy(s->trial, s->c, ld);
-        axpy(ld, h, s->step, s->trial);
-        set_unknown(&s->system, s->trial);
-        pull_back(&s->system, s->trial, weights, &w->bar);
-    }
-}
-
-/* The state must be the one just after the solve. */
-static void reverse_solve(Sweep *w, Solver *s)
-{
-    Run *r = w->run;
-    const Equation *e = &s->equation;
-    const int rows = s->qr.rows, ld = s->qr.ld, is_known = e->constant && s->factorised;
-    double *multiplier = w->weights, *g = s->step;
-    clear(g, ld);
-    for (int k = 0, i = 0; k < e->slots; k++) {
-        double *bar = w->bar.state + e->slot[k] * r->model.ld;
-        for (int j = 0; j < e->width[k]; j++) g[i++] = -bar[j] * e->unit[k], bar[j] = 0;
-    }
-    if (!e->size || dot(ld, g, g) == 0) return;
-    gather(r, e, r->at.state, s->c);
-    if (e->tested) {
-        read_known(&s->system);
-        if (!is_known) sum_matrices(&s->system);
-        set_unknown(&s->system, s->c);
-    } else {
-        prepare(&s->system, !is_known);
-        evaluate(&s->system, s->c, s->residual);
-    }
-    if (!is_known) refactorise(s);
-    if (e->tested && e->constant && !s->inverted && r->passes_ahead > rows) invert(s);
-    if (e->tested && s->inverted) {
-        clear(multiplier, rows);
-        for (int j = 0; j < ld; j++) g[j] = -g[j];
-        add_product(rows, ld, s->jacobian, g, multiplier);
-    } else least_norm(&s->qr, g, multiplier);
-    if (e->tested) pull_back(&s->system, s->c, multiplier, &w->bar);
-    else reverse_least_squares(w, s, multiplier);
-}
-
-static void reverse_line(Sweep *w, const int *line)
-{
-    Run *r = w->run;
-    const Model *m = &r->model;
-    const int ld = m->ld, *slots;
-    if (line[0] == SOLVE) reverse_solve(w, r->solvers + line[1]);
-    for (int j = slots_written(r, line, &slots); j--;) pop(w, r->at.state + slots[j] * ld, ld);
-    if (line[0] == SOLVE) return;
-    if (line[0] == COMBINE) {
-        const int *pair = m->sums + 2 * line[2];
-        copy(r->sum, w->bar.state + line[1] * ld, ld);
-        clear(w->bar.state + line[1] * ld, ld);
-        for (int k = 0; k < line[3]; k++, pair += 2) {
-            w->bar.theta[pair[0]] += dot(ld, r->sum, r->at.state + pair[1] * ld);
-            axpy(ld, r->at.theta[pair[0]], r->sum, w->bar.state + pair[1] * ld);
-        }
-        return;
-    }
-    undo_symbols(w, line[1], line[2]);
-    if (line[0] == CLOCK) call_pullback(&w->bar, &r->at, line[3], 1, r->sum, NO_DATA);
-    for (int i = 0; i < line[2] && line[0] == READ; i++)
-        axpy(ld, r->sum[i], m->readings + (size_t)(line[1] + i - m->parameters) * ld,
-             w->bar.state + line[3] * ld);
 }
 
 static void weigh_outputs(Sweep *w, const double *weights)
@@ -221,10 +82,10 @@ static int sweep_loop(Sweep *w, const Goal *goal, const double *inputs, int goes
     for (Solver *s = r->solvers; s < r->solvers + m->equations; s++)
         s->factorised &= s->equation.constant;
     for (size_t step = goal->passes + 1; step--;) {
-        const int *phase = phase_of(m, r->so_far.step--);
+        const Pass pass = pass_at(m, r->so_far.step--);
         weigh_outputs(w, goal->weights + step * m->outputs);
-        for (int k = phase[1]; (step || !goes_on) && k-- > phase[0];)
-            reverse_line(w, m->line + LINE * k);
+        for (const Instruction *later = pass.end; (step || !goes_on) && later > pass.first; later--)
+            run_reverse(w, later - 1);
         if (step && m->inputs) undo_symbols(w, m->parameters, m->inputs);
         if (step && input_gradient)
             copy(input_gradient + (step - 1) * m->inputs, r->sum, m->inputs);
@@ -233,17 +94,20 @@ static int sweep_loop(Sweep *w, const Goal *goal, const double *inputs, int goes
     return 1;
 }
 
-/* How many numbers the tape needs at most. */
-static ROC_COLD size_t tape_size(const Run *r, int passes)
+/* How many numbers the tape needs at most, for some passes that may start anywhere. */
+static ROC_COLD size_t tape_size(const Model *m, int passes)
 {
-    const Model *m = &r->model;
-    size_t all = 0, repeated = m->inputs + (m->bases > 1) * (m->slots * m->ld + 1);
-    for (int k = 0; k < m->lines && m->bounds; k++) {
-        const int *line = m->line + LINE * k, *slots, count = slots_written(r, line, &slots);
-        const size_t size = count ? count * m->ld : line[2];
-        *(k < m->bound[m->bounds - 2] ? &all : &repeated) += size;
+    size_t opening = 0, longest = 0;
+    for (int step = 0; step < m->listed_steps; step++) {
+        const Pass pass = pass_at(m, step);
+        size_t size = 0;
+        for (const Instruction *instruction = pass.first; instruction < pass.end; instruction++)
+            size += instruction->slots * m->ld + instruction->clocks;
+        if (step < m->opening) opening += size;
+        else if (size > longest) longest = size;
     }
-    return all + repeated * (passes + 1);
+    const size_t change_of_basis = m->bases > 1 ? m->slots * m->ld + 1 : 0;
+    return opening + (longest + m->inputs + change_of_basis) * (passes + 1);
 }
 
 /* Places the sweep's arrays, or only counts them while the arena has no base. */
@@ -258,11 +122,7 @@ static ROC_COLD void lay_out_sweep(Sweep *w, int passes, Arena *from)
     w->bar.dofs = claim(from, w->tallest);
     w->weights = claim(from, 2 * w->tallest);
     w->spare = claim(from, r->widest);
-    w->repeats = claim(from, m->lines);
-    w->tape = claim(from, tape_size(r, passes));
-    for (int phase = 0; from->base && phase + 1 < m->bounds; phase++)
-        for (int k = m->bound[phase]; k < m->bound[phase + 1]; k++)
-            w->repeats[k] = is_overwritten(r, k, m->bound[phase + 1]);
+    w->tape = claim(from, tape_size(m, passes));
 }
 
 /* Fills the gradients for the run that has just set out. `slopes` are those of its start, if it
@@ -275,10 +135,10 @@ static int sweep_back(Sweep *w, const Goal *goal, const double *inputs, int goes
     if (goal->ends) copy(w->bar.symbols + m->parameters, goal->ends, m->clocks);
     for (int k = 0; goal->ends && k < m->slots; k++)
         copy(w->bar.state + k * m->ld, goal->ends + m->clocks + k * m->size, m->size);
-    if (!m->bounds) {
+    if (!has_passes(m)) {
         load_slot(r, 0, goal->coefficients);
         weigh_outputs(w, goal->weights);
-        reverse_solve(w, r->solvers);
+        reverse_equation(w, r->solvers);
     } else if (!sweep_loop(w, goal, inputs, goes_on, input_gradient)) return 0;
     settle(w);
     copy(gradient, w->bar.symbols, m->parameters);

@@ -41,23 +41,23 @@ static ROC_COLD void change_basis(Run *r, int basis)
     carry_over(r, frames, r->at.state);
     for (int k = 0; r->gradients && k < m->parameters; k++)
         carry_over(r, frames, r->slopes + (k + 1) * slope_size(m) - m->slots * m->ld);
-    for (int k = m->bound[m->bounds - 2]; k < m->lines; k++) {
-        const int *line = m->line + LINE * k;
-        for (int j = 0; j < ORDERS && line[0] == SOLVE; j++) {
-            double *difference = r->history + (ORDERS * k + j) * r->widest;
+    for (int k = 0; k < m->histories; k++) {
+        const Equation *e = &r->solvers[m->history_equation[k]].equation;
+        for (int j = 0; j < ORDERS; j++) {
+            double *difference = history_of(r, k) + j * r->widest;
             clear(r->base, m->slots * m->ld);
-            scatter(r, &r->solvers[line[1]].equation, difference, r->base);
+            scatter(r, e, difference, r->base);
             carry_over(r, frames, r->base);
-            gather(r, &r->solvers[line[1]].equation, r->base, difference);
+            gather(r, e, r->base, difference);
         }
     }
 }
 
-/* Changes to the basis for the next pass. The passes that do not repeat stay in the first. */
+/* Changes to the basis for the next pass. The opening stays in the first. */
 static void follow_state(Run *r)
 {
     const Model *m = &r->model;
-    if (m->bases == 1 || r->so_far.step + 1 < m->bounds - 2) return;
+    if (m->bases == 1 || r->so_far.step + 1 < m->opening) return;
     int best = m->basis;
     double least = INFINITY;
     for (int k = 0, length = m->slots * m->ld; k < m->bases; k++) {

@@ -134,10 +134,10 @@ static int solve_one(Run *r, const Packed *packed, const Origin *from, int mode,
     if (!(status & (NOT_FINITE | TOO_LONG))) {
         set_out(r, from, packed->steps);
         if (!shape_is_sound(r)) status |= INVERTED;
-        else if (m->bounds) {
+        else if (has_passes(m)) {
             const int failed = run_loop(r, packed, from->inputs, from->carry != NULL, mode, frames);
             measurable = converged = failed < 0;
-            for (int k = m->first_lines; k < m->equations; k++)
+            for (int k = m->initial_equations; k < m->equations; k++)
                 record[ITERATIONS] += r->solvers[k].iterations;
             if (!converged) record[ITERATIONS] = failed;
             status |= departures(r);
@@ -157,14 +157,14 @@ static int solve_one(Run *r, const Packed *packed, const Origin *from, int mode,
     }
     record[ESTIMATE] = estimate(r, fields);
     if (mode == SWEEP) {
-        if (m->bounds) copy(frames, r->peaks, m->width);
+        if (has_passes(m)) copy(frames, r->peaks, m->width);
         else write_wide(r, frames);
         const int is_finite = isfinite(r->so_far.square + r->so_far.past);
         frames[m->width] = is_finite ? r->so_far.largest * novelty(r) : NAN;
         frames[m->width + 1] = indicator(r);
         frames[m->width + 2] = residual_scale(r);
         frames[m->width + 3] = ROC_START_MARGIN * r->so_far.known_error;
-    } else if (!m->bounds) {
+    } else if (!has_passes(m)) {
         if (r->gradients) solution_slopes(r, r->solvers);
         write_frame(r, frames);
     } else if (packed->carries)
@@ -329,7 +329,7 @@ static double *write_moment(const Run *r, double *moment)
     return moment + moving(m) + m->slots * m->width;
 }
 
-/* Runs a loop. For `count` ascending steps, it writes the moments before and after their lines.
+/* Runs a loop. For `count` ascending steps, it writes the moments around their instructions.
  * A guide holds N coefficients for each slot of each solve, which then take the solve's place. */
 ROC_COLD int roc_trace(const Packed *packed, const double *mu, const double *inputs,
                        const double *carry, const double *guide, int count, const int *steps,
@@ -344,14 +344,13 @@ ROC_COLD int roc_trace(const Packed *packed, const double *mu, const double *inp
         if (step) follow_state(&r);
         if (step) take_inputs(&r, row_of(inputs, step - 1, m->inputs));
         if (steps[next] == step) moments = write_moment(&r, moments);
-        const int *phase = phase_of(m, r.so_far.step);
-        for (int k = phase[0]; k < phase[1] && (step || !carry); k++) {
-            const int *line = m->line + LINE * k;
-            if (guide && line[0] == SOLVE) {
-                const Equation *e = &r.solvers[line[1]].equation;
-                for (int j = 0; j < e->slots; j++, guide += m->size)
-                    copy(r.at.state + e->slot[j] * m->ld, guide, m->size);
-            } else if (!(sound = run_line(&r, k, r.so_far.step))) break;
+        if (!step && carry) continue;
+        const Pass pass = pass_at(m, r.so_far.step);
+        for (const Instruction *instruction = pass.first; instruction < pass.end; instruction++) {
+            if (guide && instruction->operation == OPERATION_solve) {
+                for (int j = 0; j < instruction->slots; j++, guide += m->size)
+                    copy(r.at.state + slots_of(m, instruction)[j] * m->ld, guide, m->size);
+            } else if (!(sound = run_forward(&r, instruction))) break;
             if (steps[next] == step) moments = write_moment(&r, moments);
         }
     }

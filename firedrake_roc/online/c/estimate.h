@@ -82,8 +82,8 @@ static double residual_scale(const Run *r)
 {
     const Model *m = &r->model;
     double product = 1;
-    for (int k = m->first_lines; k < m->equations; k++) product *= r->solvers[k].sensitivity;
-    const int count = m->equations - m->first_lines;
+    for (int k = m->initial_equations; k < m->equations; k++) product *= r->solvers[k].sensitivity;
+    const int count = m->equations - m->initial_equations;
     return count == 1 ? sqrt(product) : pow(product, 0.5 / count);
 }
 

@@ -1,4 +1,7 @@
-/* A view of a packed model. packing.py writes the two arrays in the order they are read here. */
+/* A view of a packed model, which is one array of integers and one of reals.
+ *
+ * A comment "Packed as Name:" opens the fields that packing.py gives by name. records.py reads them
+ * from this file, and defines READ_Name, which fills them in the same order. */
 #ifndef ROC_MODEL_H
 #define ROC_MODEL_H
 
@@ -26,6 +29,7 @@ typedef struct {
 
 /* A term on its entities (points, cells or facets), and where its results go. */
 typedef struct {
+    /* Packed as Block: */
     int term, entities, inputs, varied, fixed_size, outputs, pairs;
     const int *dofs;            /* entities x inputs, of which the first `varied` are unknown */
     const int *source, *target; /* per pair: an entity's output, ascending, and a row */
@@ -34,17 +38,20 @@ typedef struct {
 
 /* The part of a slot's coefficients, or of the unknown, that an array has entries for. */
 typedef struct {
+    /* Packed as Window: */
     int slot, start, length;
 } Window;
 
 /* A stored quadratic term on two slots, by row. An unknown one comes last. */
 typedef struct {
+    /* Packed as Tensor: */
     int theta;
     Window x, y;
 } Tensor;
 
 /* Values that the blocks read of one slot. */
 typedef struct {
+    /* Packed as Panel: */
     int dofs;
     Window of;
 } Panel;
@@ -52,20 +59,25 @@ typedef struct {
 /* Stored vectors, matrices and tensors, each with a weight theta, plus the blocks. The blocks'
  * pairs lead to the rows themselves, or to `shares` numbers that the tests combine. */
 typedef struct {
+    Reader blocks; /* they follow the rest */
+
+    /* Packed as System: */
     int rows, ld, num_dofs, all_dofs, shares;
     int num_vectors, num_matrices, num_couplings, num_tensors, num_halves, num_blocks;
     int num_panels, num_reads;
     const int *vector_theta, *matrix_theta;
-    const int *coupling;       /* theta and slot, of each matrix on a known slot */
+    const int *coupling; /* theta and slot, of each matrix on a known slot */
     const Tensor *tensor, *half;
     const Panel *panel, *read; /* of the unknown's slots, and of the known ones */
     const double *vectors, *matrices, *couplings, *tensors, *basis, *known_basis, *tests;
     const double *halves; /* the tensors on the unknown again, by pair of its entries and row */
-    Reader blocks;
 } System;
 
 /* What a solve in the script becomes. If it is tested, its sampled rows only watch. */
 typedef struct {
+    System system, monitor; /* they follow the rest */
+
+    /* Packed as Equation: */
     int size, slots, tested;
     int linear;    /* its Jacobian depends on no unknown */
     int constant;  /* nor on a clock or a known slot */
@@ -73,42 +85,55 @@ typedef struct {
     const int *slot, *width;
     const double *amplitude;
     const double *unit; /* of each slot: its coefficients are this times the unknown's */
-    System system, monitor;
 } Equation;
 
-/* A line of the script's loop: its kind, then three numbers whose meaning passes.h gives. */
-enum { SOLVE, COMBINE, CLOCK, TABLE, READ };
-enum { LINE = 4 };
+/* One operation of a pass, and what it writes. Each header in operations/ has its arguments. */
+typedef struct {
+    /* Packed as Instruction: */
+    int operation;
+    int arguments;           /* where they start in Model.arguments */
+    int slots, slot_list;    /* how many, and where their numbers start there */
+    int clocks, first_clock; /* how many, and the first one's place among the symbols */
+    int is_overwritten;      /* whether the pass writes one of those slots again */
+} Instruction;
 
 typedef struct {
     const Kernel *kernels;
+    int basis; /* the present one */
+    Reader first_basis, first_equation;
+    System functionals, guard; /* they follow the rest of a basis, and then its equations do */
+
+    /* Packed as Model: */
+    int room; /* the memory that any basis needs, or 0 if that is not known */
     int parameters, clocks, size, ld, slots, fields, outputs, thetas, constants, scratch;
-    int anchors, monomials, inverses, equations, steps, first_lines, lines, stride;
-    int inputs;  /* they are the first of the clocks */
-    int horizon; /* the step at which a table ends, or 0 */
-    int secants; /* whether a loop extrapolates far and keeps inverse Jacobians */
-    int bounds;  /* of the phases, as in data.py; one steady solve has none */
-    const int *logarithmic, *parent, *axis, *line, *bound, *sums, *watched, *anchor_inverse;
+    int anchors, monomials, inverses, equations, stride;
+    int initial_equations; /* they come first, and set a loop's start */
+    int inputs;            /* they are the first of the clocks */
+    int secants;           /* whether a loop extrapolates far and keeps inverse Jacobians */
+    int bases, groups;     /* how many bases, and sets of slots that share one */
+    int width, wide_ld;    /* the vectors of the basis that spans them all */
+    int steps;             /* of a truth run */
+    int horizon;           /* the last step that a run can reach, or 0 if there is none */
+    int listed_steps;      /* how many `order` has; one steady solve has none */
+    int period, opening;   /* as for Course, in course.py */
+    int histories;         /* how many sequences of solutions are extrapolated */
+    const int *order, *pass_start, *arguments, *history_equation;
+    const Instruction *instructions;
+    const int *logarithmic, *parent, *axis, *watched, *anchor_inverse, *anchor_basis, *group;
+    const int *basis_start; /* for each basis, in the integers and in the reals */
     double tolerance;
     const double *clock_values, *constant_values, *origin, *stretch, *low, *high;
     const double *factor, *floor, *tables;
     const double *anchor_points, *anchor_radius, *anchor_floor, *anchor_fit;
     const double *inverse, *sensitivity; /* of the Jacobian, at some of the anchors */
     const double *sizes;                 /* of each slot's coefficients, when it is largest */
-    int bases, groups;                   /* how many bases, and sets of slots that share one */
-    int width, wide_ld;                  /* the vectors of the basis that spans them all */
-    int room;                            /* the memory that any of them needs, or 0 if not known */
-    const int *anchor_basis, *group, *basis_start;
-    Reader first_basis;
 
-    int basis; /* the present one, to which the rest belongs */
+    /* Packed as Basis: */
     const double *amplitude;
     const double *reach;    /* the largest of each coefficient in the truth runs */
     const double *readings; /* for each clock that copies an "R" field, that field's basis */
     const double *frames;   /* by group, its vectors in the wide basis */
     const double *slopes, *offsets; /* of a function of the state for each, least for the nearest */
-    System functionals, guard;
-    Reader rest; /* the equations */
 } Model;
 
 /* How many products of two entries a half has, with its padding. */
@@ -118,72 +143,66 @@ static inline int count_pairs(const Tensor *t)
     return round_up(t->x.start == t->y.start ? a * (a + 1) / 2 : a * b, 4);
 }
 
-static inline const int *read_ints(Reader *from, size_t count)
+static inline int read_int(Reader *from)
 {
+    return *from->ints++;
+}
+
+/* An array's length is among the integers. */
+static inline const void *read_ints(Reader *from)
+{
+    const int count = read_int(from);
     from->ints += count;
     return from->ints - count;
 }
 
-#define READ_ALL(Type, from, count) \
-    ((const Type *)read_ints(from, (count) * sizeof(Type) / sizeof(int)))
-
-static inline const double *read_reals(Reader *from, size_t count)
+static inline const double *read_reals(Reader *from)
 {
-    const double *start = from->reals;
-    from->reals += (count + 3) / 4 * 4;
-    return start;
+    const int count = read_int(from);
+    from->reals += count;
+    return from->reals - count;
 }
 
 static inline Block read_block(Reader *from)
 {
-    const int *n = read_ints(from, 7);
-    Block b = {.term = n[0], .entities = n[1], .inputs = n[2], .varied = n[3],
-               .fixed_size = n[4], .outputs = n[5], .pairs = n[6]};
-    b.dofs = read_ints(from, (size_t)b.entities * b.inputs);
-    b.source = read_ints(from, b.pairs);
-    b.target = read_ints(from, b.pairs);
-    b.fixed = read_reals(from, (size_t)b.entities * b.fixed_size);
-    b.weight = read_reals(from, b.pairs);
+    Block b;
+    READ_Block(&b, from);
     return b;
 }
 
-static ROC_COLD void read_system(Reader *from, int slot_ld, System *s)
+static ROC_COLD void read_system(Reader *from, System *s)
 {
-    const int *n = read_ints(from, 15);
-    *s = (System){.rows = n[0], .ld = n[1], .num_dofs = n[2], .all_dofs = n[3], .shares = n[4],
-                  .num_vectors = n[5], .num_matrices = n[6], .num_couplings = n[7],
-                  .num_tensors = n[8], .num_reads = n[9], .num_blocks = n[10], .num_halves = n[12],
-                  .num_panels = n[14]};
-    s->vector_theta = read_ints(from, s->num_vectors);
-    s->matrix_theta = read_ints(from, s->num_matrices);
-    s->coupling = read_ints(from, 2 * s->num_couplings);
-    s->tensor = READ_ALL(Tensor, from, s->num_tensors);
-    s->half = READ_ALL(Tensor, from, s->num_halves);
-    s->panel = READ_ALL(Panel, from, s->num_panels);
-    s->read = READ_ALL(Panel, from, s->num_reads);
-    s->vectors = read_reals(from, (size_t)s->num_vectors * s->rows);
-    s->matrices = read_reals(from, (size_t)s->num_matrices * s->rows * s->ld);
-    s->couplings = read_reals(from, (size_t)s->num_couplings * s->rows * slot_ld);
-    s->tensors = read_reals(from, n[11]);
-    s->halves = read_reals(from, n[13]);
-    s->basis = read_reals(from, (size_t)s->num_dofs * s->ld);
-    s->known_basis = read_reals(from, (size_t)(s->all_dofs - s->num_dofs) * slot_ld);
-    s->tests = read_reals(from, (size_t)s->shares * round_up(s->rows, 8));
+    READ_System(s, from);
     s->blocks = *from;
     for (int b = 0; b < s->num_blocks; b++) read_block(from);
 }
 
-static ROC_COLD void read_equation(Reader *from, int slot_ld, Equation *e)
+static ROC_COLD void read_equation(Reader *from, Equation *e)
 {
-    const int *n = read_ints(from, 6);
-    e->size = n[0], e->slots = n[1], e->tested = n[2];
-    e->linear = n[3], e->constant = n[4], e->unwatched = n[5];
-    e->slot = read_ints(from, e->slots);
-    e->width = read_ints(from, e->slots);
-    e->amplitude = read_reals(from, e->size);
-    e->unit = read_reals(from, e->slots);
-    read_system(from, slot_ld, &e->system);
-    read_system(from, slot_ld, &e->monitor);
+    READ_Equation(e, from);
+    read_system(from, &e->system);
+    read_system(from, &e->monitor);
+}
+
+static ROC_COLD void read_basis(Model *m, int basis)
+{
+    const int *start = m->basis_start + 2 * basis;
+    Reader from = {m->first_basis.ints + start[0], m->first_basis.reals + start[1]};
+    m->basis = basis;
+    READ_Basis(m, &from);
+    read_system(&from, &m->functionals);
+    read_system(&from, &m->guard);
+    m->first_equation = from;
+}
+
+static ROC_COLD void read_model(const Kernel *kernels, const int *ints, const double *reals,
+                                Model *m)
+{
+    Reader from = {ints, reals};
+    m->kernels = kernels;
+    READ_Model(m, &from);
+    m->first_basis = from;
+    read_basis(m, 0);
 }
 
 /* How many coefficients a step has. With several bases, the last is the number of its basis. */
@@ -192,65 +211,34 @@ static inline int state_size(const Model *m)
     return m->slots * m->size + (m->bases > 1);
 }
 
-static ROC_COLD void read_basis(Model *m, int basis)
+/* Whether the model runs passes, and is not one steady solve. */
+static inline int has_passes(const Model *m)
 {
-    const int *start = m->basis_start + 2 * basis, others = m->bases > 1 ? m->bases : 0;
-    Reader from = {m->first_basis.ints + start[0], m->first_basis.reals + start[1]};
-    m->basis = basis;
-    m->amplitude = read_reals(&from, m->size);
-    m->reach = read_reals(&from, m->slots * m->ld);
-    m->readings = read_reals(&from, (size_t)m->clocks * m->ld);
-    m->frames = read_reals(&from, (size_t)m->groups * m->ld * m->wide_ld);
-    m->slopes = read_reals(&from, (size_t)others * m->slots * m->ld);
-    m->offsets = read_reals(&from, others);
-    read_system(&from, m->ld, &m->functionals);
-    read_system(&from, m->ld, &m->guard);
-    m->rest = from;
+    return m->listed_steps > 0;
 }
 
-static ROC_COLD void read_model(const Kernel *kernels, const int *ints, const double *reals,
-                                Model *m)
+/* The instructions that lead to a step. */
+typedef struct {
+    const Instruction *first, *end;
+} Pass;
+
+static inline Pass pass_at(const Model *m, long long step)
 {
-    Reader from = {ints, reals};
-    m->room = *read_ints(&from, 1);
-    const int *n = read_ints(&from, 27);
-    m->kernels = kernels;
-    m->parameters = n[0], m->clocks = n[1], m->size = n[2], m->ld = n[3], m->slots = n[4];
-    m->fields = n[5], m->outputs = n[6], m->thetas = n[7], m->constants = n[8], m->scratch = n[9];
-    m->anchors = n[10], m->monomials = n[11], m->equations = n[12], m->steps = n[13];
-    m->first_lines = n[14], m->lines = n[15], m->stride = n[16], m->inverses = n[19];
-    m->bounds = n[20], m->inputs = n[21], m->horizon = n[22], m->secants = n[23];
-    m->bases = n[24], m->groups = n[25], m->width = n[26], m->wide_ld = round_up(m->width, 8);
-    m->logarithmic = read_ints(&from, m->parameters);
-    m->parent = read_ints(&from, m->monomials);
-    m->axis = read_ints(&from, m->monomials);
-    m->line = read_ints(&from, LINE * m->lines);
-    m->bound = read_ints(&from, m->bounds);
-    m->sums = read_ints(&from, n[17]);
-    m->watched = read_ints(&from, m->slots);
-    m->anchor_inverse = read_ints(&from, m->inverses ? m->anchors : 0);
-    m->anchor_basis = read_ints(&from, m->bases > 1 ? m->anchors : 0);
-    m->group = read_ints(&from, m->groups ? m->slots : 0);
-    m->basis_start = read_ints(&from, 2 * m->bases);
-    m->tolerance = *read_reals(&from, 1);
-    m->clock_values = read_reals(&from, m->clocks);
-    m->constant_values = read_reals(&from, m->constants);
-    m->origin = read_reals(&from, m->parameters);
-    m->stretch = read_reals(&from, m->parameters);
-    m->low = read_reals(&from, m->parameters + m->inputs);
-    m->high = read_reals(&from, m->parameters + m->inputs);
-    m->factor = read_reals(&from, m->fields);
-    m->floor = read_reals(&from, m->fields);
-    m->tables = read_reals(&from, n[18]);
-    m->anchor_points = read_reals(&from, (size_t)m->parameters * round_up(m->anchors, 4));
-    m->anchor_radius = read_reals(&from, m->anchors);
-    m->anchor_floor = read_reals(&from, (size_t)m->anchors * m->fields);
-    m->anchor_fit = read_reals(&from, (size_t)m->anchors * m->monomials * m->ld);
-    m->inverse = read_reals(&from, (size_t)m->inverses * round_up(m->size, 4) * m->ld);
-    m->sensitivity = read_reals(&from, m->inverses);
-    m->sizes = read_reals(&from, m->slots);
-    m->first_basis = from;
-    read_basis(m, 0);
+    const long long beyond = step - m->listed_steps;
+    if (beyond >= 0 && m->period > 1) step = m->listed_steps - m->period + beyond % m->period;
+    else if (beyond >= 0) step = m->listed_steps - 1;
+    const int *start = m->pass_start + m->order[step];
+    return (Pass){m->instructions + start[0], m->instructions + start[1]};
+}
+
+static inline const void *arguments_of(const Model *m, const Instruction *instruction)
+{
+    return m->arguments + instruction->arguments;
+}
+
+static inline const int *slots_of(const Model *m, const Instruction *instruction)
+{
+    return m->arguments + instruction->slot_list;
 }
 
 #endif

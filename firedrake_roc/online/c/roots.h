@@ -170,7 +170,7 @@ static int descend_in_loop(Solver *s, const double *start, double tolerance, dou
     return 0;
 }
 
-/* Solves in a loop. `turn` counts the passes of the phase that repeats, and is 0 before it. */
+/* Solves in a loop. `turn` counts the solutions of its history, and is 0 in the opening. */
 static int solve_step(Run *r, Solver *s, long long turn, double *last)
 {
     const Equation *e = &s->equation;

@@ -25,7 +25,8 @@ typedef struct {
     Context at;
     Evaluator functionals, guard;
     Solver *solvers;
-    double *history;            /* for each line, its solutions' differences; or Broyden's steps */
+    double *history;            /* see history_of; a steady solve has Broyden's steps here */
+    double *turns;              /* how many solutions each history has had */
     double *slopes;             /* for each parameter, the derivatives of the clocks and state */
     double *slope, *base;       /* those of the weights; the symbols and state before a shift */
     double *theta_reach;        /* the largest of each weight, within the length of a truth run */
@@ -41,6 +42,12 @@ typedef struct {
 static inline int slope_size(const Model *m)
 {
     return round_up(m->clocks, 8) + m->slots * m->ld;
+}
+
+/* The backward differences of a sequence of solutions. Solves that have none share a spare one. */
+static inline double *history_of(const Run *r, int history)
+{
+    return r->history + (size_t)ORDERS * history * r->widest;
 }
 
 typedef struct {
@@ -135,7 +142,8 @@ static ROC_COLD void lay_out_lasting(Run *r, Arena *from)
     r->at.inputs = claim(from, m->scratch);
     r->at.result = claim(from, m->scratch);
     r->at.behind = claim(from, m->scratch);
-    r->history = claim(from, (ORDERS * m->lines + MAX_SECANTS) * r->widest);
+    r->history = claim(from, ((size_t)ORDERS * m->histories + MAX_SECANTS) * r->widest);
+    r->turns = claim(from, m->histories);
     r->slopes = claim(from, (size_t)m->parameters * slope_size(m));
     r->slope = claim(from, m->thetas);
     r->base = claim(from, m->parameters + slope_size(m));
@@ -166,9 +174,8 @@ static ROC_COLD void lay_out_basis(Run *r, Arena *from)
 
 static ROC_COLD void read_equations(Run *r)
 {
-    Reader from = r->model.rest;
-    for (int k = 0; k < r->model.equations; k++)
-        read_equation(&from, r->model.ld, &r->solvers[k].equation);
+    Reader from = r->model.first_equation;
+    for (int k = 0; k < r->model.equations; k++) read_equation(&from, &r->solvers[k].equation);
 }
 
 /* Makes a basis the present one, and returns the memory that it takes. The state is left alone. */
@@ -207,7 +214,7 @@ static ROC_COLD int open_run(Run *r)
     Arena arena = {r->arena, 0};
     lay_out_lasting(r, &arena);
     lay_out_basis(r, &arena);
-    if (m->bounds) clear(r->history, ORDERS * (size_t)m->lines * r->widest);
+    if (has_passes(m)) clear(r->history, ORDERS * (m->histories + (size_t)1) * r->widest);
     r->at.model = m;
     r->at.direction = r->at.symbols + moving(m);
     copy(r->at.symbols + 2 * moving(m), m->constant_values, m->constants);

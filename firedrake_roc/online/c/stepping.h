@@ -54,12 +54,11 @@ static size_t exchange(Run *r, int way, double *carry, int with_slopes)
     used = transfer(way, carry, used, r->theta_reach, m->thetas);
     for (int k = 0; k < m->equations; k++)
         used = transfer(way, carry, used, &r->solvers[k].sensitivity, 1);
-    for (int k = m->bound[m->bounds - 2]; k < m->lines; k++) {
-        const int *line = m->line + LINE * k;
-        for (int j = 0; j < ORDERS && line[0] == SOLVE; j++) {
-            double *solution = r->history + (ORDERS * k + j) * r->widest;
-            used = transfer(way, carry, used, solution, r->solvers[line[1]].qr.ld);
-        }
+    used = transfer(way, carry, used, r->turns, m->histories);
+    for (int k = 0; k < m->histories; k++) {
+        const int ld = r->solvers[m->history_equation[k]].qr.ld;
+        for (int j = 0; j < ORDERS; j++)
+            used = transfer(way, carry, used, history_of(r, k) + j * r->widest, ld);
     }
     return transfer(way, carry, used, r->slopes, with_slopes * m->parameters * slope_size(m));
 }

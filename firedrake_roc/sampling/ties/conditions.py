@@ -12,8 +12,8 @@ from ufl import classes
 from ufl.algorithms import extract_type
 
 from firedrake_roc.backend.arrays import owned, writable
+from firedrake_roc.script.script import Script
 from firedrake_roc.statement.expressions import data_of, is_uniform
-from firedrake_roc.statement.script import Script
 
 # A condition is tied where a change of its data by this share turns it: some thousand round-offs.
 _NUDGE = 1e-12

@@ -26,8 +26,8 @@ from firedrake_roc.sampling.ties.conditions import (
     trial_states,
     with_outcomes,
 )
+from firedrake_roc.script.script import Script
 from firedrake_roc.statement.expressions import data_of, is_uniform
-from firedrake_roc.statement.script import Script
 
 # A relative change that a nudge cannot make, unless the expression jumps.
 _JUMP = 1e-9

@@ -1,0 +1,32 @@
+/* Set clocks to the present step's row of a table. */
+#ifndef ROC_OPERATION_TABLE_H
+#define ROC_OPERATION_TABLE_H
+
+#include "gradient.h"
+#include "tape.h"
+
+typedef struct {
+    /* Packed as table: */
+    int rows, first_step;
+    int stride; /* from one step's row to the next; 0 if one row serves all */
+} TableArguments;
+
+static int table_forward(Run *r, const Instruction *instruction)
+{
+    const Model *m = &r->model;
+    const TableArguments *a = arguments_of(m, instruction);
+    const int first = instruction->first_clock, count = instruction->clocks;
+    const long long row = (long long)r->so_far.step - a->first_step;
+    for (int k = 0; r->gradients && k < m->parameters; k++)
+        clear(clock_slope(r, k) + first - m->parameters, count);
+    copy(r->at.symbols + first, m->tables + a->rows + row * a->stride, count);
+    update_weights(r);
+    return 1;
+}
+
+static void table_reverse(Sweep *w, const Instruction *instruction)
+{
+    undo(w, instruction);
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""A script as a program: passes of operations, and the values that flow between them."""

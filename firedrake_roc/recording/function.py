@@ -1,0 +1,279 @@
+"""The user's function: its record, and the loop that the record stands for."""
+
+import inspect
+from collections import deque
+from collections.abc import Callable, Generator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_roc.backend.arrays import digest, owned, storage_of, writable
+from firedrake_roc.backend.views import fields_in, whole_of
+from firedrake_roc.outputs import PointValue
+from firedrake_roc.program.conventions import Conventions
+from firedrake_roc.program.flow import Variable
+from firedrake_roc.program.loop import has_equation, loop_of
+from firedrake_roc.ranges.space import ParameterSpace
+from firedrake_roc.recording.checks import CheckedRun, Erratics, check_record
+from firedrake_roc.recording.folding import Folding
+from firedrake_roc.recording.lines import Made, RecordedLine
+from firedrake_roc.recording.liveness import Liveness
+from firedrake_roc.recording.record import Record, named_by, record
+from firedrake_roc.recording.recorder import Simulation
+from firedrake_roc.recording.sharing import Formal
+from firedrake_roc.recording.storage import Allocation, Doubles
+from firedrake_roc.statement.expressions import among, data_of, is_uniform, replaced
+
+_NOTHING_TO_REDUCE = (
+    "The function solves for no Function that was made outside it, or for none that a parameter "
+    "bears on, so there is nothing to reduce. Make the solution before the function, and use each "
+    "parameter's Constant itself, without float()."
+)
+
+_OFF_CENTRE = 0.45  # of each range, since a symmetric one can be singular in the middle
+
+
+def is_function(given: Any) -> bool:
+    """Return whether a reducer was given a function, or raise if it was given a call of one."""
+    if inspect.isgenerator(given):
+        raise TypeError("Pass the function itself, as in ROCReducer(simulate, ...), without ().")
+    return callable(given) and not isinstance(given, (ufl.BaseForm, ufl.classes.Expr, type))
+
+
+def _expression_of(given: Any) -> Any:
+    """Return an output's or a shape's UFL. What is no such thing is refused later, by its name."""
+    expression = given.expression if isinstance(given, PointValue) else given
+    return expression if isinstance(expression, (ufl.Form, ufl.classes.Expr)) else ufl.zero()
+
+
+class RecordedFunction:
+    """Records a function, and runs it again. All of it is collective.
+
+    The arguments are those of `ROCReducer`.
+
+    Attributes
+    ----------
+    written
+        The user's fields and Constants that the function changes.
+    read, left
+        As for `Loop`.
+    """
+
+    def __init__(
+        self, function: Callable, parameters: Any, inputs: Any, outputs: Any, shape: Any
+    ) -> None:
+        self._space, self.outputs = ParameterSpace.of(parameters, inputs), outputs
+        self._parameters = [each.coefficient for each in (*parameters.values(), *inputs.values())]
+        given = outputs.values() if isinstance(outputs, Mapping) else ()
+        measured = [item for output in given for item in data_of(_expression_of(output))]
+        entries = shape if isinstance(shape, (list, tuple)) else [shape]
+        moving = [item for entry in entries for item in data_of(_expression_of(entry))]
+        own_inputs = [each.coefficient for each in inputs.values()]
+        simulation = Simulation(function, self._parameters, own_inputs, shape is not None)
+        self.record = self._first_run(simulation, named_by(function) + measured + moving)
+        watcher, self.erratics = self.record.watcher, Erratics()
+        self.liveness = Liveness(
+            self.record, watcher.variables_of(self._parameters), watcher.variables_of(measured)
+        )
+        self.written = [watcher.outside[variable] for variable in self.liveness.changed]
+        self.read = tuple((item, digest(item)) for item in self.liveness.sources)
+        self.left: dict[int, bytes] = {}
+        check_record(self.liveness, watcher.variables_of(moving))
+        if not all(self.reads(c) or among(c, measured + moving) for c in self._parameters):
+            self._try_the_ends()  # so that a line that freezes a parameter is named
+
+    def _at(self, point: np.ndarray) -> list[tuple]:
+        ends = np.cumsum([owned(item).size for item in self._parameters])
+        return list(zip(self._parameters, np.split(point, ends[:-1])))
+
+    def _first_run(self, simulation: Simulation, known: list) -> Record:
+        """Record the function at the present parameters, or else within their range."""
+        space = self._space
+        present = np.concatenate([owned(item).ravel() for item in self._parameters])
+        if ((space.low <= present) & (present <= space.high)).all():
+            with suppress(fd.ConvergenceError):
+                return record(simulation, known, self._at(present))
+        inside = space.from_unit(np.full(len(present), _OFF_CENTRE))
+        return record(simulation, known, self._at(inside))
+
+    def run(self, on_line: Callable[[RecordedLine, Any], None], *point: np.ndarray) -> Generator:
+        """Call the function, and yield each step. The caller puts back what is `written`.
+
+        `on_line` is as for `CheckedRun`. Without a `point`, the parameters stay as they are.
+        """
+        parameters = self._at(*point) if point else ()
+        return CheckedRun(self.liveness, self.erratics, on_line).steps(parameters)
+
+    def _try_the_ends(self) -> None:
+        """Run at both ends of the range."""
+        before = [(item, owned(item).copy()) for item in self._parameters + self.written]
+        try:
+            for end in (self._space.low, self._space.high):
+                with suppress(fd.ConvergenceError):
+                    deque(self.run(lambda *_: None, end), maxlen=0)
+        finally:
+            for item, values in before:
+                writable(item)[...] = values
+
+    def look_for_erratics(self, assign: Callable[[np.ndarray], None]) -> None:
+        """Run at both ends of the range, unless training has made runs: a loaded model has not.
+
+        `assign` sets the parameters, and moves the mesh with them. The caller puts all back.
+        """
+        for end in (self._space.low, self._space.high) if self.erratics.runs < 2 else ():
+            assign(end)
+            try:
+                deque(self.run(lambda *_: None), maxlen=0)
+            except fd.ConvergenceError:
+                self.erratics.runs += 1
+
+    def is_written_late(self, item: Any, only: bool = False) -> bool:
+        """Return whether the function writes a field after its last yield, or `only` there."""
+        variable, record = storage_of(item), self.record
+        fault = record.watcher.faults.get(variable)
+        is_late = any(variable in line.writes for line in record.epilogue)
+        is_late |= bool(fault and fault.step > record.steps)
+        return is_late and not (only and any(variable in line.writes for line in record.lines))
+
+    def reads(self, parameter: Any) -> bool:
+        """Return whether a parameter bears on anything that the user can ask for."""
+        lines = self.liveness.kept + self.liveness.replayable
+        return any(storage_of(parameter) in line.reads for line in lines)
+
+    def _last_result(self) -> fd.Function:
+        """Return the last Function to be written, of those that the function names if it can."""
+        record, liveness = self.record, self.liveness
+        found = [
+            ((record.named.issuperset(line.writes), liveness.follows(line), line.number), item)
+            for line in liveness.kept
+            if isinstance(item := record.watcher.objects.get(line.target), fd.Function)
+            and (line.is_solve or not is_uniform(item))
+        ]
+        return whole_of(max(found, key=lambda pair: pair[0])[1])[0]
+
+    def state_function(self, function: Any) -> fd.Function:
+        """Return one of the user's Functions that the function writes, by default the last."""
+        if function is None:
+            return self._last_result()
+        is_whole = isinstance(function, fd.Function) and whole_of(function)[1] is None
+        if not (is_whole and {*map(storage_of, function.subfunctions)} & {*self.liveness.changed}):
+            raise ValueError(
+                "function must be one that was made outside the simulation and that this writes, "
+                f"or a field of one, not {function!s:.60}."
+            )
+        return function
+
+
+def _needed_starts(liveness: Liveness) -> dict[Variable, np.ndarray]:
+    """Return the fields' first values, less those that would take a place in the basis for nothing.
+
+    Those are overwritten unread: in step 0, or as the stages of a stepper.
+    """
+    starts, seen = dict(liveness.record.watcher.starts), set[Variable]()
+    for line in liveness.kept:
+        unread = set(line.writes).difference(line.reads) - seen
+        if line.served:
+            unread -= set(line.served.variables)
+        elif line.step or line.is_solve:
+            unread = set()
+        for variable in unread:
+            starts.pop(variable, None)
+        seen.update(line.variables)
+    return starts
+
+
+class FunctionLoop:
+    """The loop that a recorded function stands for, under some conventions. It is collective.
+
+    Attributes
+    ----------
+    recorded
+        The function.
+    loop, outputs
+        What the model follows, and the outputs. Both are in terms of `doubles`.
+    positions
+        As for `Folding`.
+    """
+
+    def __init__(self, function: RecordedFunction, conventions: Conventions) -> None:
+        self.recorded, liveness, record = function, function.liveness, function.record
+        self.allocation = Allocation(liveness.live, liveness.kept, record.steps)
+        self.doubles = Doubles(liveness.fixed, record.watcher.objects, _needed_starts(liveness))
+        folding = Folding(liveness, self.allocation, self.doubles, conventions)
+        self.positions, loop = folding.positions, loop_of(folding.program)
+        if not has_equation(loop.primitives):
+            raise ValueError(_NOTHING_TO_REDUCE)
+        hidden = {key: double for key, double in self._hidden().items() if key in loop.start}
+        self.loop = replace(
+            loop,
+            hidden=loop.hidden | hidden,
+            read=function.read,
+            held=loop.held | record.recorder.resets,
+            left=function.left,
+        )
+        self.outputs = outputs = function.outputs
+        if isinstance(outputs, Mapping):
+            self.outputs = {name: self._on_doubles(output) for name, output in outputs.items()}
+
+    def _hidden(self) -> dict[int, Any]:
+        """Return the doubles whose errors do not count, each with the field that measures it.
+
+        They are formal, or a stepper's own, or made by the function, unless the user's Functions
+        follow from those.
+        """
+        liveness, fields, lasting = (
+            self.recorded.liveness,
+            self.doubles.fields,
+            self.allocation.lasting,
+        )
+        hidden = {
+            storage_of(f): f for variable, f in fields.items() if isinstance(variable, Formal)
+        }
+        left_out = (line for line in liveness.kept if not liveness.follows(line))
+        shown = {lasting(variable, line.step) for line in left_out for variable in line.reads}
+        for line in (line for line in liveness.live if not line.target.is_constant):
+            served = line.served.variables if line.served else ()
+            for k, variable in enumerate(line.writes):
+                double = fields[lasting(variable, line.step)]
+                if served and variable not in served:
+                    solution = lasting(served[k % len(served)], line.step)
+                    hidden[storage_of(double)] = fields.get(solution, double)
+                elif isinstance(variable, Made) and lasting(variable, line.step) not in shown:
+                    hidden.setdefault(storage_of(double), double)
+        return hidden
+
+    def _on_doubles(self, output: Any) -> Any:
+        expression, operand_of = _expression_of(output), self.recorded.record.watcher.operand_of
+        mapping = {item: self.doubles.of(operand_of(item)) for item in data_of(expression)}
+        if not mapping:
+            return output
+        new = replaced(expression, mapping)
+        return replace(output, expression=new) if isinstance(output, PointValue) else new
+
+    def run(
+        self, catch_up: Callable[[int], None], follow: Callable[[int], None]
+    ) -> Generator[int, None, None]:
+        """Call the function, and yield each step. The caller puts back what that writes.
+
+        After each live line, `catch_up` is told how many lines of the program's pass come before
+        it. Then the doubles get its result, and `follow` is told how many are done.
+        """
+
+        def on_line(line: RecordedLine, target: Any) -> None:
+            if position := self.positions.get(line.number):
+                catch_up(position.before)
+                for double in map(self.doubles.of, position.targets):
+                    for ours, theirs in zip(fields_in(double), fields_in(target)):
+                        writable(ours)[...] = owned(theirs)
+                follow(position.done)
+
+        return self.recorded.run(on_line)
+
+    def double_of(self, item: Any) -> Any:
+        """Return the double of one of the user's fields or Constants, if the model changes that."""
+        double = self.doubles.fields.get(storage_of(item))
+        return double if double is not None and storage_of(double) in self.loop.start else None

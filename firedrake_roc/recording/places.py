@@ -1,0 +1,54 @@
+"""Where in the user's source a call is made."""
+
+import sysconfig
+from pathlib import Path
+from types import CodeType, FrameType
+from typing import Any, NamedTuple
+
+import firedrake as fd
+
+from firedrake_roc.statement.irksome import is_stepper
+
+_LIBRARIES = (
+    str(Path(fd.__file__).parent),
+    str(Path(__file__).parents[1]),
+    *map(sysconfig.get_path, ("stdlib", "purelib")),
+)
+
+
+def is_library(code: CodeType) -> bool:
+    """Return whether some code is installed, and not the user's own."""
+    return code.co_filename.startswith(_LIBRARIES)
+
+
+def _place(frame: FrameType) -> str:
+    return f"line {frame.f_lineno} of {Path(frame.f_code.co_filename).name}"
+
+
+class Whereabouts(NamedTuple):
+    """What the stack tells of a call."""
+
+    site: int  # the same for calls that the same lines lead to
+    place: str  # the innermost line that is no library's
+    stepper: Any  # the Irksome stepper that makes it, if any
+
+
+def whereabouts(frame: FrameType, outermost: CodeType) -> Whereabouts:
+    """Read the stack from a frame outwards, as far as the code that runs the user's function."""
+    frames, stepper = [], None
+    while frame.f_code is not outermost and frame.f_back:
+        frames.append(frame)
+        if frame.f_code.co_name == "advance" and is_stepper(own := frame.f_locals.get("self")):
+            stepper = own if hasattr(own, "u0") else stepper
+        frame = frame.f_back
+    innermost = next((each for each in frames if not is_library(each.f_code)), frames[-1])
+    site = hash(tuple((each.f_code, each.f_lineno) for each in frames))
+    return Whereabouts(site, _place(innermost), stepper)
+
+
+def place_of_yield(generator: Any) -> str:
+    """Return the line at which a function waits."""
+    while getattr(getattr(generator, "gi_yieldfrom", None), "gi_frame", None):
+        generator = generator.gi_yieldfrom
+    frame = getattr(generator, "gi_frame", None)
+    return _place(frame) if frame else "the function's end"

@@ -1,0 +1,358 @@
+"""Run the user's function once, and turn each of its calls that writes into a line."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_roc.backend.arrays import holds_values, owned, storage_of
+from firedrake_roc.backend.calls import listening, unheard
+from firedrake_roc.backend.solvers import assembled_matrix, forget_jacobian, kept_entries
+from firedrake_roc.operations.calls import METHODS, MatrixAssembly, Measurement, Write
+from firedrake_roc.operations.evaluate import Evaluate
+from firedrake_roc.operations.operation import Operation
+from firedrake_roc.operations.solve import Solve, solve_with
+from firedrake_roc.operations.unsupported import Unsupported
+from firedrake_roc.program.flow import Variable
+from firedrake_roc.recording.lines import Made, RecordedLine
+from firedrake_roc.recording.numbers import Number
+from firedrake_roc.recording.patterns import Pattern, Patterns
+from firedrake_roc.recording.places import Whereabouts, is_library, place_of_yield, whereabouts
+from firedrake_roc.recording.watcher import Fault, Field, Watcher
+from firedrake_roc.statement.expressions import among, data_of
+
+_READERS = ("evaluate", "values", "__float__")  # Firedrake's methods that hand numbers to Python
+_LET_IT_FAIL = (
+    "The lines after it would differ from run to run. Let the error pass, and training skips those "
+    "parameters. Or give ROCReducer the solver, and it does its own continuation."
+)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The user's function, and what varies around it.
+
+    Attributes
+    ----------
+    parameters, inputs
+        The coefficients of the parameters and the inputs, and those of the inputs alone.
+    moves
+        Whether the parameters move the mesh.
+    """
+
+    function: Callable[[], Any]
+    parameters: list
+    inputs: list
+    moves: bool
+
+
+class Recorder:
+    """Makes one run. It communicates only within the user's calls.
+
+    Parameters
+    ----------
+    simulation
+        What it runs.
+    known
+        Functions and Constants to follow from the start.
+    on_line
+        Is given each line and its target, once that is written.
+
+    Attributes
+    ----------
+    written, read_by_python
+        The variables that any call wrote, and those from which Python took plain numbers.
+    resets
+        By storage, the plain numbers that inputs are given before the first yield.
+    failed_solve
+        The first solve that raised ``ConvergenceError``. If the run goes on, it has caught that.
+    """
+
+    def __init__(
+        self, simulation: Simulation, known: list, on_line: Callable[[RecordedLine, Any], None]
+    ) -> None:
+        self.simulation, self._on_line, self.watcher = simulation, on_line, Watcher()
+        self.written, self.read_by_python = set[Variable](), set[Variable]()
+        self.resets: dict[int, np.ndarray] = {}
+        self.failed_solve: Fault | None = None
+        self.is_running = False
+        self._patterns, self._first_of = Patterns(), dict[tuple, Pattern]()
+        self._made, self._lines = Counter[tuple[int, int]](), 0
+        self._solvers: WeakSet = WeakSet()
+        self._matrices: dict[int, int] = {}  # by count: the call that last assembled each
+        self._unstarted: WeakKeyDictionary = WeakKeyDictionary()  # see `_measure`
+        self._afterwards = ExitStack()
+        self._failure: Exception | None = None
+        for field in self._parameter_fields():
+            field.is_recorded = field.follows_parameters = True
+        self.watcher.variables_of(known)
+
+    def _parameter_fields(self) -> list[Field]:
+        return [f for item in self.simulation.parameters for f in self.watcher.fields_of(item)]
+
+    def _whereabouts(self) -> Whereabouts:
+        return whereabouts(sys._getframe(1), Recorder._advance.__code__)
+
+    # What the function does, as `backend.calls.Listener` describes it.
+
+    def on_call(self, description: Any, run: Callable[[], Any]) -> Any:
+        """Make a call, record it, and return its result."""
+        self.watcher.calls += 1
+        where = self._whereabouts()
+        if isinstance(description, MatrixAssembly):
+            return self._assemble_matrix(description, run, where)
+        if isinstance(description, Measurement):
+            return self._measure(description, run, where)
+        return self._write(description, run, where)
+
+    def on_array(self, storage: int, is_writable: bool, frame: FrameType) -> None:
+        """Note that Python reads a field or a Constant, or may be about to write it."""
+        if (field := self.watcher.known_field(storage)) is None:
+            return
+        if frame.f_code.co_name in _READERS or not is_library(frame.f_code):
+            self.read_by_python.add(field.variable)
+        if is_writable:
+            field.opened_at = self._whereabouts().place
+
+    def _is_ours(self, number: Any) -> bool:
+        return isinstance(number, Number) and number.tracer is self
+
+    def symbol_for(self, number: Any) -> Any:
+        """Return the Constant that stands for an assembled number. Return all else as it is."""
+        if not self._is_ours(number):
+            return number
+        self._start_sources(number.expression)
+        return number.constant()
+
+    def applied(self, function: Callable[[Any], Any], number: Any) -> Any:
+        """Return one of UFL's functions of a number or an expression."""
+        return number.applied(function) if self._is_ours(number) else function(number)
+
+    def constant_for(self, expression: Any, value: float) -> fd.Constant:
+        """Record the line that gives a new Constant the value of an assembled number."""
+        self._start_sources(expression)
+        with unheard():
+            constant, where = fd.Constant(value), self._whereabouts()
+            self._add_made(constant, where)
+            self._record(Evaluate(constant, expression), where, lambda: None, is_new=True)
+        return constant
+
+    # Each kind of call.
+
+    def _assemble_matrix(self, call: MatrixAssembly, run: Callable, where: Whereabouts) -> Any:
+        fields = [field for item in data_of(call.form) for field in self.watcher.fields_of(item)]
+        self.watcher.inspect(fields, where.place)
+        if call.matrix is not None and call.matrix.count() not in self._matrices:
+            self._afterwards.callback(kept_entries(call.matrix))
+        matrix = run()
+        self._matrices[matrix.count()] = self.watcher.calls
+        return matrix
+
+    def _measure(self, call: Measurement, run: Callable, where: Whereabouts) -> Any:
+        """Return a number, which is traced if it follows from the parameters.
+
+        Most are only printed. So a field that this is the first to read may still be prepared
+        further, and its start is taken only once the number is used.
+        """
+        value = run()
+        operation = call.operation(constant := fd.Constant(value))
+        fields = [field for item in operation.reads for field in self.watcher.fields_of(item)]
+        if not (self.simulation.moves or any(field.follows_parameters for field in fields)):
+            self.read_by_python.update(field.variable for field in fields)
+            return value
+        self.watcher.inspect(fields, where.place)
+        unstarted = [field for field in fields if not field.is_started]
+        self._unstarted[constant] = [(f, f.last_write, owned(f.storage).copy()) for f in unstarted]
+        self._add_made(constant, where)
+        self._record(operation, where, lambda: None, is_new=True, starts_sources=False)
+        return Number(value, constant, self)
+
+    def _start_sources(self, expression: Any) -> None:
+        """Take the starts of the fields that some assembled numbers were the first to read."""
+        for constant in data_of(expression) if self._unstarted else ():
+            for field, last_write, values in self._unstarted.pop(constant, ()):
+                if field.is_started and np.array_equal(self.watcher.starts[field.variable], values):
+                    continue
+                if field.is_started or field.last_write != last_write:
+                    (number,) = self.watcher.fields_of(constant)
+                    what = f"{number.label}, which is used only after {field.label} has changed"
+                    fault = Fault(0, what, "Assemble it from a copy.")
+                    self.watcher.faults.setdefault(number.variable, fault)
+                self.watcher.start(field, values)
+
+    def _write(self, call: Write, run: Callable, where: Whereabouts) -> Any:
+        if call.target is not None:
+            return self._record(call.operation(call.target), where, run)
+        if holds_values(target := run()) or isinstance(target, fd.Cofunction):
+            self._add_made(target, where)
+            self._record(call.operation(target), where, lambda: None, is_new=True)
+        return target
+
+    def _add_made(self, item: Any, where: Whereabouts) -> None:
+        key = self.watcher.step, where.site
+        for part in self.watcher.unseen_parts(item):
+            self._made[key] += 1
+            self.watcher.add_made(part, Made(*key, self._made[key]), where.place)
+
+    def _solve(self, solve: Solve, run: Callable, place: str) -> Any:
+        if solve.solver not in self._solvers:  # it may hold the Jacobian of another parameter
+            self._solvers.add(solve.solver)
+            forget_jacobian(solve.solver)
+        results, step = [], self.watcher.step
+        try:
+            solve_with(solve.solver, solve.target, lambda: results.append(run()))
+        except fd.ConvergenceError as error:
+            what = f"a function that catches the ConvergenceError of the solve in {place}"
+            fault = Fault(step, f"{what}, in step {step}", _LET_IT_FAIL)
+            self.failed_solve = self.failed_solve or fault
+            for field in self.watcher.fields_of(solve.target):
+                self.watcher.faults.setdefault(field.variable, fault)
+            raise fd.ConvergenceError(f"In step {step}: {' '.join(str(error).split())}") from None
+        return results[0]
+
+    # One line.
+
+    def _outdated_matrix(self, operation: Operation) -> Unsupported | None:
+        """Return what takes a solve's place, if its matrix no longer equals its form."""
+        if (
+            not isinstance(operation, Solve)
+            or (matrix := assembled_matrix(operation.solver)) is None
+        ):
+            return None
+        assembled, u = self._matrices.get(matrix.count(), 0), operation.target
+        for item in data_of(matrix):
+            for field in self.watcher.fields_of(item):
+                if field.last_write > assembled or (field.is_recorded and not assembled):
+                    what = f"a matrix that was assembled before {field.label} changed"
+                    return Unsupported(u, what, (u, item))
+        if self.simulation.moves and not assembled:
+            return Unsupported(u, "a matrix that was assembled before the mesh moved", (u,))
+        return None
+
+    def _pattern_of(self, operation: Operation) -> Pattern:
+        pattern = self._patterns.of(self._outdated_matrix(operation) or operation)
+        for item in pattern.items:
+            if any(
+                f.is_dual != isinstance(item, fd.Cofunction) for f in self.watcher.fields_of(item)
+            ):
+                what = "a Function on the values of a Cofunction"
+                return self._patterns.of(Unsupported(operation.target, what, tuple(pattern.items)))
+        return pattern
+
+    def _is_reset(self, operation: Operation) -> bool:
+        """Return whether a call gives an input its plain numbers for step 0."""
+        is_plain = isinstance(operation, Evaluate) and operation.is_plain
+        return (
+            is_plain and not self.watcher.step and among(operation.target, self.simulation.inputs)
+        )
+
+    def _record(
+        self,
+        operation: Operation,
+        where: Whereabouts,
+        run: Callable,
+        is_new: bool = False,
+        starts_sources: bool = True,
+    ) -> Any:
+        """Make a call by `run`, and record its operation. Its target may be one that `is_new`."""
+        watcher, pattern = self.watcher, self._pattern_of(operation)
+        if self._is_reset(operation):
+            self.resets[storage_of(operation.target)] = np.array(pattern.numbers)
+            watcher.set_values([(operation.target, np.array(pattern.numbers))])
+            return run()
+        # Only the first operation of each pattern is kept, so that later Functions are freed.
+        first = self._first_of.setdefault(pattern.key, pattern)
+        targets, *others = map(watcher.fields_of, pattern.items)
+        sources = [field for fields in others for field in fields]
+        watcher.inspect(sources + targets, where.place)
+        moves = self.simulation.moves and pattern.operation.reads_the_mesh
+        is_preparation = not (
+            watcher.step
+            or moves
+            or any(field.is_recorded for field in sources + targets)
+            or any(field.is_started for field in targets)
+        )
+        if not is_preparation:
+            for field in targets:
+                field.is_started |= is_new  # from zero
+            for field in sources + targets if starts_sources else ():
+                watcher.start(field)
+        result = self._solve(operation, run, where.place) if isinstance(operation, Solve) else run()
+        if result is NotImplemented:
+            return result
+        line = RecordedLine(
+            first.operation,
+            where.place,
+            number=self._lines,
+            step=watcher.step,
+            pattern=first,
+            operands=tuple(map(watcher.operand_of, pattern.items)),
+            numbers=pattern.numbers,
+            literals=first.literals if first.literals == pattern.literals else pattern.literals,
+            reads_target=first.operation.reads_target,
+            is_preparation=is_preparation,
+            served=where.stepper and watcher.operand_of(where.stepper.u0),
+        )
+        read = [field for field in sources + targets if field.variable in line.reads]
+        follows_parameters = moves or any(field.follows_parameters for field in read)
+        for field in targets:
+            watcher.accept(field)
+            field.last_write, field.follows_parameters = watcher.calls, follows_parameters
+            field.is_recorded |= not is_preparation
+            self.written.add(field.variable)
+        self._report(line, operation.target)
+        return result
+
+    def _report(self, line: RecordedLine, target: Any) -> None:
+        self._lines += 1
+        try:
+            self._on_line(line, target)
+        except Exception as error:  # the function might catch it
+            self._failure = self._failure or error
+            raise
+
+    # The run.
+
+    def _advance(self, steps: Iterator | None) -> tuple[Iterator | None, bool]:
+        """Run to the next yield. Return the generator, and whether it has yielded."""
+        try:
+            self.is_running = True
+            with listening(self, METHODS):
+                if steps is None and not isinstance(steps := self.simulation.function(), Iterator):
+                    return None, False
+                return steps, next(steps, self) is not self
+        finally:
+            self.is_running = False
+            if self._failure:
+                raise self._failure
+
+    def run(self) -> Generator[int, None, None]:
+        """Yield the number of each step. A function that never yields has step 0 alone.
+
+        Afterwards the function's matrices and solvers are as they were.
+        """
+        steps, watcher = None, self.watcher
+        try:
+            while True:
+                steps, has_yielded = self._advance(steps)
+                watcher.end_step(place_of_yield(steps), is_last=not has_yielded)
+                if has_yielded or not watcher.step:
+                    yield watcher.step
+                if not has_yielded:
+                    return
+                watcher.step += 1
+                for field in self._parameter_fields():
+                    watcher.accept(field)  # an input has its next value
+        finally:
+            getattr(steps, "close", lambda: None)()
+            self._afterwards.close()
+            self._patterns = Patterns()  # its forms keep Functions alive
+            for solver in list(self._solvers):
+                forget_jacobian(solver)

@@ -1,0 +1,182 @@
+"""Lasting variables for the fields that a function makes anew, so that its passes compare.
+
+A dead field's storage is reused. The model's own Function for a lasting variable is its *double*.
+The model's operations act on doubles, so the user's function always runs undisturbed.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_roc.backend.arrays import owned, writable
+from firedrake_roc.backend.views import view_of
+from firedrake_roc.program.flow import Variable
+from firedrake_roc.recording.lines import Made, Operand, RecordedLine, family
+
+# Passes for which a new field may be read as an earlier time level. BDF3 needs so many.
+_LEVELS = 4
+
+
+@dataclass(frozen=True)
+class Level:
+    """The field that was made `age` passes ago, as the `number`th of its space in that pass."""
+
+    space: Any
+    number: int
+    age: int = 0
+
+
+@dataclass(frozen=True)
+class FixedConstant:
+    """A Constant that the function makes in its passes, always with the same values."""
+
+    values: tuple[float, ...]
+    shape: tuple[int, ...]
+
+
+class Allocation:
+    """The lasting variable of each live field.
+
+    Parameters
+    ----------
+    live, kept
+        The lines that the model follows, and those with all that the user can ask for.
+    steps
+        The number of passes.
+
+    Attributes
+    ----------
+    oldest
+        For each `Level` of age 0, the largest age at which it is read, and an operand of it.
+    """
+
+    def __init__(self, live: list[RecordedLine], kept: list[RecordedLine], steps: int) -> None:
+        self._lasting: dict[Variable, Variable] = {}
+        self._last_use = {variable: line for line in kept for variable in line.variables}
+        self.oldest: dict[Level, tuple[int, Operand]] = {}
+        self._fix_constants(live)
+        made = list(self._made(live))
+        ages = {variable: self._last_use[variable].step - variable.step for variable, _, _ in made}
+        long_lived = Counter(family(v) for v, age in ages.items() if v.step and age > _LEVELS)
+        self._pools: dict[tuple, list[list[Made]]] = defaultdict(list)
+        self._counts = Counter[tuple]()
+        for variable, operand, line in made:
+            is_for_good = variable.step == 1 and self._last_use[variable].step == steps > 1
+            if not variable.step or long_lived[family(variable)] > 1:
+                self._reuse(variable, operand, line)
+            elif ages[variable] <= _LEVELS and not is_for_good:
+                self._add_level(variable, operand, ages[variable])
+
+    def _add_level(self, variable: Made, operand: Operand, age: int) -> None:
+        self._counts[variable.step, operand.space] += 1
+        level = Level(operand.space, self._counts[variable.step, operand.space])
+        self._lasting[variable] = level
+        self.oldest[level] = max(age, self.oldest.get(level, (0,))[0]), operand
+
+    def _fix_constants(self, live: list[RecordedLine]) -> None:
+        """Take a Constant for fixed if its line makes it from the same numbers in every pass."""
+        writers = defaultdict(list)
+        for line in (line for line in live if line.target.is_constant):
+            if isinstance(variable := line.writes[0], Made) and variable.step:
+                writers[family(variable)].append(line)
+        for lines in writers.values():
+            if all(line.is_plain and line.numbers == lines[0].numbers for line in lines):
+                fixed = FixedConstant(lines[0].numbers, lines[0].target.space)
+                self._lasting |= {line.writes[0]: fixed for line in lines}
+
+    def _made(self, live: list[RecordedLine]) -> Iterator[tuple[Made, Operand, RecordedLine]]:
+        """Yield the variables that live lines make, each with the first of those that writes it."""
+        seen = set(self._lasting)
+        for line in live:
+            for variable, operand in line.target.fields().items():
+                is_made_now = isinstance(variable, Made) and variable.step == line.step
+                if is_made_now and variable not in seen and variable not in line.reads:
+                    yield variable, operand, line
+            seen.update(line.variables)
+
+    def _reuse(self, variable: Made, operand: Operand, line: RecordedLine) -> None:
+        """Let the fields that one line makes take each other's place, once those are dead."""
+        pool = self._pools[variable.site, operand.space, not variable.step]
+        free = [tenants for tenants in pool if self._last_use[tenants[-1]].number < line.number]
+        if not free:
+            pool.append(tenants := [])
+        else:  # in the passes the oldest goes first, so that they come round in a cycle
+            tenants = min(free, key=lambda each: each[-1].step)
+        tenants.append(variable)
+        self._lasting[variable] = tenants[0]
+
+    def lasting(self, variable: Variable, step: int) -> Variable:
+        """Return the lasting variable of a field, as a step sees it."""
+        lasting = self._lasting.get(variable, variable)
+        return replace(lasting, age=step - variable.step) if isinstance(lasting, Level) else lasting
+
+    def outlasts(self, variable: Variable, step: int) -> bool:
+        """Return whether a field still has its storage at the end of a step."""
+        if not isinstance(variable, Made):
+            return True
+        return variable in self._last_use and variable.step <= step < self._last_use[variable].step
+
+    def renamed(self, line: RecordedLine) -> RecordedLine:
+        """Return a line on lasting variables."""
+        operands = (
+            o.renamed(self.lasting(v, line.step) for v in o.variables) for o in line.operands
+        )
+        return replace(line, operands=tuple(operands))
+
+
+class Doubles:
+    """Gives the object for each operand, and makes its fields when they are first asked for.
+
+    Parameters
+    ----------
+    fixed, objects
+        The variables of the user's parameters and fixed data, which need no doubles, and the
+        user's own objects.
+    starts
+        By variable, the first values of a double. The default is zero.
+    """
+
+    def __init__(
+        self, fixed: set[Variable], objects: Mapping[Operand, Any], starts: Mapping[Variable, Any]
+    ) -> None:
+        self._fixed, self._objects, self._starts = fixed, objects, starts
+        self.fields: dict[Variable, Any] = {}
+        self._views: dict[Operand, Any] = {}
+
+    def start_of(self, variable: Variable) -> Any:
+        """Return a variable's first values, or None if they are zero."""
+        return (
+            variable.values if isinstance(variable, FixedConstant) else self._starts.get(variable)
+        )
+
+    def _field(self, variable: Variable, operand: Operand) -> Any:
+        if variable not in self.fields:
+            if operand.is_constant:
+                double = fd.Constant(np.zeros(operand.space), name=operand.name)
+            else:
+                double = fd.Function(operand.space, name=operand.name)
+            if (values := self.start_of(variable)) is not None:
+                writable(double)[...] = np.reshape(values, owned(double).shape)
+            self.fields[variable] = double
+        return self.fields[variable]
+
+    def of(self, operand: Operand) -> Any:
+        """Return the Function, Cofunction or Constant. It is collective."""
+        if self._fixed.issuperset(operand.variables) and operand in self._objects:
+            return self._objects[operand]
+        if operand.is_constant:
+            return self._field(operand.variables[0], operand)
+        if (whole := operand.whole()) not in self._views:
+            fields = [self._field(*pair) for pair in whole.fields().items()]
+            self._views[whole] = view_of(operand.space, fields, operand.name)
+        double = self._views[whole]
+        return double if operand.component is None else double.sub(operand.component)
+
+    def drop(self, variable: Variable) -> None:
+        """Free a variable's field."""
+        self.fields.pop(variable, None)
+        self._views = {o: view for o, view in self._views.items() if variable not in o.variables}

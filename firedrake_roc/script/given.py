@@ -1,0 +1,108 @@
+"""The arguments of a reducer, and the program that they stand for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyadjoint import stop_annotating
+
+from firedrake_roc.backend.arrays import owned, storage_of
+from firedrake_roc.backend.solvers import problem_of
+from firedrake_roc.operations.solve import EquationOperation, Solve
+from firedrake_roc.parameters import Parameter
+from firedrake_roc.program.conventions import PRESENT, Conventions
+from firedrake_roc.program.loop import Loop
+from firedrake_roc.program.program import Line, Program
+from firedrake_roc.recording.function import FunctionLoop, RecordedFunction, is_function
+from firedrake_roc.script.cofunctions import without_cofunctions
+from firedrake_roc.script.solvers import with_solvers
+from firedrake_roc.statement.refusals import refuse
+from firedrake_roc.statement.shape import Shape
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a reducer was given to reduce, as one program.
+
+    Attributes
+    ----------
+    primitives, outputs
+        The program's primitive operations, and the outputs on the same Functions.
+    loop
+        Unless it is one steady solve.
+    function
+        If it was recorded.
+    """
+
+    primitives: Program
+    outputs: Any
+    loop: Loop | None = None
+    function: FunctionLoop | None = None
+
+    @property
+    def mesh(self) -> Any:
+        """That of the first field that is solved for or interpolated into."""
+        equations = (o for o in self.primitives.operations if isinstance(o, EquationOperation))
+        return next(equations).writes[0].function_space().mesh()
+
+
+class Given:
+    """What a reducer was given. A function is recorded when this is made.
+
+    The arguments are those of `ROCReducer`, with a `Loop` in place of a `TimeLoop`.
+
+    Attributes
+    ----------
+    held_inputs
+        The inputs' values at step 0: those that they held when the loop was made.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Mapping[str, Parameter],
+        outputs: Any,
+        inputs: Mapping[str, Parameter],
+        coordinates: Any,
+        solver_options: Mapping[str, Any],
+    ) -> None:
+        self.parameters, self.outputs, self.inputs = parameters, outputs, inputs
+        self._problem, self._options = problem, solver_options
+        with stop_annotating():
+            if is_function(problem):
+                self._problem = RecordedFunction(problem, parameters, inputs, outputs, coordinates)
+            self._source = self._read(PRESENT)
+        self.shape = None if coordinates is None else Shape(self._source.mesh, coordinates)
+        self.held_inputs = self._held_inputs(self._source.loop) if inputs else ()
+
+    def _ready(self, loop: Loop) -> Loop:
+        """Return a loop with a solver for each problem, and with no Cofunction that changes."""
+        program = with_solvers(loop.program, self._options)
+        primitives = without_cofunctions(program.expanded(), set(loop.start))
+        return replace(loop, program=program).with_primitives(primitives)
+
+    def _read(self, conventions: Conventions) -> Source:
+        if isinstance(self._problem, RecordedFunction):
+            function = FunctionLoop(self._problem, conventions)
+            loop = self._ready(function.loop)
+            return Source(loop.primitives, function.outputs, loop, function)
+        if isinstance(self._problem, Loop):
+            loop = self._ready(self._problem)
+            return Source(loop.primitives, self.outputs, loop)
+        line = Line(Solve(problem_of(self._problem).u, self._problem))
+        return Source(with_solvers(Program(((line,),)), self._options), self.outputs)
+
+    def source(self, conventions: Conventions) -> Source:
+        """Return the program. Only a function's depends on the conventions."""
+        if conventions is PRESENT or not self._source.function:
+            return self._source
+        with stop_annotating():
+            return self._read(conventions)
+
+    def _held_inputs(self, loop: Loop | None) -> tuple[float, ...]:
+        if not (loop and loop.steps):
+            raise refuse("inputs of a steady problem, which has no passes", "Make them parameters.")
+        items = [each.coefficient for each in self.inputs.values()]
+        held = [loop.held.get(storage_of(item), owned(item)).ravel() for item in items]
+        return tuple(np.hstack(held).tolist())
