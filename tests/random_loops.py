@@ -8,7 +8,7 @@ from firedrake import *
 
 from firedrake_roc import Parameter, ROCReducer, TimeLoop
 
-STEPS = 5
+STEPS = 8
 SPACES = {
     "scalar": lambda mesh: FunctionSpace(mesh, "CG", 1),
     "vector": lambda mesh: VectorFunctionSpace(mesh, "CG", 1, dim=2),
@@ -34,6 +34,7 @@ class RandomLoop:
         self.t, self.count, self.drive = Constant(0.0), Constant(0.0), Constant(0.0)
         self.parameters = {"k": Parameter(self.k, 0.5, 2), "a": Parameter(self.a, 0.2, 1)}
         self.must_be_refused = False
+        self._skipped, self._swaps = {}, False  # by an entry's id, the passes that lack it
         for f in everything:
             if f is self._fixed or self._pick(True, False):
                 f.interpolate(self._profile(f))
@@ -129,6 +130,59 @@ class RandomLoop:
             initial.setdefault(target, value)
         return initial
 
+    def _calendar(self):
+        """Return the passes in which a line runs: every second or third, or some at random."""
+        period = self._pick(2, 3, None)
+        if period is None:
+            return set(np.flatnonzero(self._rng.random(STEPS) < 0.4).tolist())
+        return set(range(self._rng.integers(period), STEPS, period))
+
+    def _python_time(self, f):
+        """Return a line that has a new number in its expression in each pass."""
+        profile, times = (
+            self._profile(f),
+            self._pick([0.0, 0.5, 1.0, 2.0], [0.25, 0.5, 0.75, 1.5, 3.0]),
+        )
+        return lambda step: f.interpolate(f / 2 + cos(times[step % len(times)] * self._x) * profile)
+
+    def _assembled_number(self, f):
+        """Return a line in which a mean or a norm of one Function changes another."""
+        source, measure = self._pick(*self.functions), dx(degree=4)
+        w = source / Constant(self._units[source])
+        first = w[0] if w.ufl_shape else w
+        number = self._pick(
+            lambda: assemble(first * measure),
+            lambda: sqrt(assemble(inner(w, w) * measure) + 1),
+            lambda: np.tanh(assemble(sin(first) * measure) - assemble(first * ds)),
+        )
+        use = self._pick(
+            lambda: f.assign(f / (1 + number() ** 2)),
+            lambda: f.assign(
+                f - self._fixed * (number() / 4 * self._units[f] / self._units[self._fixed])
+            ),
+            lambda: self.drive.assign(number() / 2),
+        )
+        return lambda _: use()
+
+    def make_irregular(self):
+        """Let Python vary the passes, as only a function can. The body then holds callables too."""
+        for k in range(1, len(self.body)):
+            if self._rng.random() < 0.25:
+                self._skipped[id(self.body[k])] = self._calendar()
+        makers = [self._assembled_number, self._pick(self._assembled_number, self._python_time)]
+        for make in makers:
+            line = make(self._pick(*self.functions[1:]))
+            self._skipped[id(line)] = self._pick(set(), self._calendar())
+            self.body.insert(self._rng.integers(1, len(self.body) + 1), line)
+        self._swaps = self._pick(True, False)
+
+    def _smooth(self, new, old):
+        """Solve for one Function from another. The caller lets them change places."""
+        v, ratio = TestFunction(new.function_space()), self._units[new] / self._units[old]
+        w = TrialFunction(new.function_space())
+        a = (inner(w, v) + self.k / 9 * inner(grad(w), grad(v))) * dx
+        solve(a == Constant(ratio) * inner(old, v) * dx, new)
+
     def reducer(self, as_function=False):
         loop = (
             self.simulate if as_function else TimeLoop(self.body, steps=STEPS, initial=self.initial)
@@ -152,11 +206,19 @@ class RandomLoop:
             else:
                 target.assign(Function(target.function_space()).interpolate(value))
         yield 0
+        new, old = self.functions[2:]
         for step in range(STEPS):
             for entry in self.body:
-                if not isinstance(entry, tuple):
+                if step in self._skipped.get(id(entry), ()):
+                    continue
+                if callable(entry):
+                    entry(step)
+                elif not isinstance(entry, tuple):
                     entry.solve()
                 else:
                     target, value = entry
                     target.assign(value[step] if isinstance(value, (list, np.ndarray)) else value)
+            if self._swaps:
+                self._smooth(new, old)
+                new, old = old, new
             yield step + 1

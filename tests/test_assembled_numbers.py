@@ -39,7 +39,7 @@ def normalised(rod):
 
 def in_forms_and_conditions(rod):
     def body(_):
-        flux = assemble(rod.k * rod.old.dx(0) * ds(2) + jump(rod.old.dx(0)) ** 2 * dS / 50)
+        flux = assemble(rod.k * rod.old.dx(0) * ds(2) + jump(rod.old.dx(0)) ** 2 / 50 * dS)
         heat = sqrt(assemble(exp(rod.old) * dx, form_compiler_parameters={"quadrature_degree": 1}))
         F = rod.residual(rod.u, rod.old) + np.tanh(flux) * rod.u * rod.v * dx - heat * (rod.v * dx)
         solve(F == 0, rod.u, DirichletBC(rod.V, heat / 3, 1), solver_parameters=TIGHT)
@@ -160,6 +160,7 @@ def test_a_vector_field_and_a_vector_constant():
         drift.assign([assemble(rod.u * dx), 1.0])
         w.interpolate(drift * rod.u)
         w -= norm(w)
+        w += 0.3
         DirichletBC(W, norm(rod.u), 1).apply(w)
         rod.f.interpolate(w[0] - 2 * w[1])
 
@@ -184,21 +185,24 @@ def test_a_number_is_the_usual_float_to_the_function_and_costs_nothing_if_only_p
     assert not any(problem.is_integral for problem in script.problems)
 
 
-def test_a_printed_number_leaves_a_field_free_to_be_prepared_by_an_array():
+@pytest.mark.parallel([1, 2])
+def test_data_may_be_prepared_further_after_a_number_has_read_them():
     rod = Rod()
+    weight = Function(rod.V)
 
-    def simulate(is_used):
+    def simulate():
         rod.start()
         rod.solver.solve()
-        spare = Function(rod.V).assign(1)
-        overlap = assemble(spare * rod.u * dx)
-        spare.dat.data[:] = 2
-        rod.f.assign(spare * (overlap if is_used else 1))
+        moments = []
+        for power in range(3):
+            weight.assign(0)
+            weight.dat.data[:] = rod.V.mesh().coordinates.dat.data_ro ** power
+            moments.append(assemble(weight * rod.u * dx))
+        weight.assign(2)
+        rod.f.assign(weight * (moments[0] - moments[1] * moments[2]))
         rod.solver.solve()
 
-    check_exact(rod, lambda: simulate(False))
-    with pytest.raises(NotImplementedError, match="used only after the Function .* has changed"):
-        rod.reducer(lambda: simulate(True))
+    check_exact(rod, simulate)
 
 
 def test_a_line_for_printing_with_a_norm_is_reconstructed():

@@ -102,7 +102,7 @@ FAULTS = {
 
 def methods():
     owners = [*METHODS, ufl.classes.FloatValue, ufl.operators, AbstractDat, SetFreeDataCarrier]
-    return [dict(vars(owner)) for owner in owners]
+    return [vars(owner) | {"__slotnames__": None} for owner in owners]  # which copy.copy adds
 
 
 def held(rod):

@@ -168,6 +168,7 @@ def test_by_collocation(kind):
     check_exact(rod, kind(rod), method="collocation")
 
 
+@pytest.mark.filterwarnings("ignore:The state has left")
 @pytest.mark.parametrize("kind", PERIODIC)
 def test_a_run_goes_on_through_the_calendar_and_in_pieces(kind):
     rod = Rod()

@@ -15,16 +15,18 @@ SEEDS = range(*map(int, os.environ.get("FIREDRAKE_ROC_SEEDS", "0:9").split(":"))
 
 @pytest.mark.filterwarnings("ignore:Training")
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("form", ["list", "function"])
-@pytest.mark.slow(but=["-0]"])
+@pytest.mark.parametrize("form", ["list", "function", "irregular"])
+@pytest.mark.slow(but=["list-0]", "irregular-0]"])
 def test_a_whole_basis_gives_the_same_lines_run_by_firedrake(seed, form):
     loop = RandomLoop(seed)
     if loop.must_be_refused and form == "list":
         with pytest.raises(NotImplementedError, match="which varies, in the array in entry"):
             loop.reducer()
         return
+    if form == "irregular":
+        loop.make_irregular()
     try:
-        reducer = loop.reducer(form == "function")
+        reducer = loop.reducer(form != "list")
     except ValueError as error:
         assert form == "list" and "of which initial sets single components" in str(error)
         return

@@ -33,6 +33,13 @@ def view_of(space: Any, fields: Sequence[Any], name: str) -> Any:
     return fd.Function(space, val=values, name=name)
 
 
+def deep_copy(item: Any) -> Any:
+    """Return a Function or a Constant with the same values, and storage of its own."""
+    if isinstance(item, fd.Constant):
+        return fd.Constant(item.dat.data_ro.reshape(item.ufl_shape), name=item.name)
+    return fd.Function(item.function_space(), name=item.name()).assign(item)
+
+
 def is_coordinates(item: Any) -> bool:
     """Return whether a field holds its mesh's coordinates."""
     space = item.function_space()

@@ -233,9 +233,8 @@ def _write_equation(
 
 def _write_basis(out: Writer, data: ModelData, number: int, all_rows: bool) -> None:
     """Write all that belongs to one of a model's bases."""
-    own, bases, inputs = data.each[number], data.bases, len(data.plan.inputs)
+    own, bases = data.each[number], data.bases
     known, slots, size = _Columns(own, ()), len(data.widths), data.size
-    readings = np.pad(own.readings[:, :size], [(inputs, 0), (0, 0)])
     functionals, frames, slopes = data.functionals, np.zeros((0, 0, 0)), np.zeros((0, 0, 0))
     if bases:
         frames = bases.frames[number]
@@ -245,7 +244,7 @@ def _write_basis(out: Writer, data: ModelData, number: int, all_rows: bool) -> N
         "Basis",
         amplitude=own.truncations[-1].amplitude,
         reach=_padded(own.reach[:, :size], slots, known.slot_ld),
-        readings=_padded(readings, inputs + len(data.plan.clocks), known.slot_ld),
+        readings=_padded(own.readings[:, :size], len(own.readings), known.slot_ld),
         frames=_padded(frames, len(frames), known.slot_ld, round_up(len(data.truncations), 8)),
         slopes=_padded(slopes, len(slopes), slots, known.slot_ld),
         offsets=bases.offsets if bases else (),

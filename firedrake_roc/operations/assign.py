@@ -68,6 +68,36 @@ class Assign(Operation):
         return setting_nodes(target, value, self.subset)
 
 
+@dataclass(frozen=True, eq=False)
+class Shift(Operation):
+    """``target += amount``, of a scalar to all components. UFL has no such sum."""
+
+    amount: Any
+
+    name = "shift"
+
+    @property
+    def reads_target(self) -> bool:
+        """True."""
+        return True
+
+    @property
+    def reads(self) -> list:
+        """The target, and the Constants in the amount."""
+        return [self.target, *super().reads]
+
+    def run(self, step: int) -> None:
+        """Add."""
+        target = self.target
+        target += self.amount
+
+    def expand(self) -> list[Primitive]:
+        """Return a sum with an offset."""
+        if not is_constant_in_space(amount := ufl.as_ufl(self.amount)):
+            raise ValueError("it adds a scalar field to each component. Interpolate the sum")
+        return [Combine(self.target, ((ufl.as_ufl(1), self.writes),), ((amount, None),))]
+
+
 def assignment(target: Any, value: Any) -> Operation:
     """Return the operation that gives a Function, a Cofunction or a Constant a new value."""
     if isinstance(target, fd.Cofunction):

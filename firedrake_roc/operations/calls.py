@@ -5,6 +5,7 @@ the calls within the method are the lines.
 """
 
 import copy
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,13 +18,14 @@ from firedrake_roc.backend import calls
 from firedrake_roc.backend.conditions import copies_of, with_value
 from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.operations.assemble import Assemble
-from firedrake_roc.operations.assign import Assign, assignment
+from firedrake_roc.operations.assign import Assign, Shift, assignment
 from firedrake_roc.operations.integrate import Integrate
 from firedrake_roc.operations.interpolate import ApplyCondition, Interpolate
 from firedrake_roc.operations.operation import Operation
 from firedrake_roc.operations.project import Project
 from firedrake_roc.operations.solve import solving
 from firedrake_roc.operations.unsupported import Unsupported, UnsupportedSolve
+from firedrake_roc.statement.sums import plain_weight
 
 
 class Write(NamedTuple):
@@ -79,24 +81,21 @@ def _assigned(self: Any, expr: Any, subset: Any = None, *_: Any, **__: Any) -> W
     return _write(self, Assign, expr, subset)
 
 
-def _in_each_component(number: Any, shape: tuple[int, ...]) -> Any:
-    if np.isscalar(number):
-        return fd.Constant(np.full(shape, number))
-    return number * fd.Constant(np.ones(shape))
-
-
-def _updated(update: Callable[[Any, Any], Any], is_scaling: bool, self: Any, expr: Any) -> Write:
-    value = None
+def _updated(update: Callable[[Any, Any], Any], self: Any, expr: Any) -> Write:
     try:
-        is_number = np.isscalar(expr) or getattr(expr, "ufl_shape", None) == ()
-        if is_number and not is_scaling and isinstance(self, fd.Function) and self.ufl_shape:
-            expr = _in_each_component(expr, self.ufl_shape)
         value = update(self, expr)
     except (TypeError, ValueError):
-        pass
+        value = None
     if isinstance(value, (ufl.classes.Expr, ufl.FormSum, fd.Cofunction)):
         return _write(self, assignment, value)
     return _unsupported(self, "this update in place", self, expr)
+
+
+def _added(sign: int, self: Any, expr: Any) -> Write:
+    is_scalar = np.isscalar(expr) or getattr(expr, "ufl_shape", None) == ()
+    if is_scalar and isinstance(self, fd.Function) and self.ufl_shape:
+        return _write(self, Shift, plain_weight(sign * expr))
+    return _updated(operator.add if sign > 0 else operator.sub, self, expr)
 
 
 def _solved(self: Any, bounds: Any = None) -> Write:
@@ -178,12 +177,12 @@ _VECTOR_METHODS = {
     "__init__": _made,
     "copy": _copied,
     "assign": _assigned,
-    "__iadd__": partial(_updated, lambda a, b: a + b, False),
-    "__isub__": partial(_updated, lambda a, b: a - b, False),
-    "__imul__": partial(_updated, lambda a, b: b * a, True),
+    "__iadd__": partial(_added, 1),
+    "__isub__": partial(_added, -1),
+    "__imul__": partial(_updated, lambda a, b: b * a),
 }
 METHODS: dict[type, dict[str, Any]] = {
-    fd.Function: _VECTOR_METHODS | {"__itruediv__": partial(_updated, lambda a, b: a / b, True)},
+    fd.Function: _VECTOR_METHODS | {"__itruediv__": partial(_updated, operator.truediv)},
     fd.Cofunction: _VECTOR_METHODS,
     fd.Constant: {
         "__init__": lambda self, value, *_, **__: _write(None, assignment, value),

@@ -24,7 +24,7 @@ class ReadReal(Primitive):
 
     def instructions(self, compiler: Compiler) -> list[Instruction]:
         """Return one call of ``read_real.h``."""
-        arguments = {"source": compiler.slot(self.source)}
+        arguments = {"source": compiler.slot(self.source), "reading": compiler.reading(self.source)}
         return [Instruction("read_real", arguments, clocks=compiler.clocks(self.target))]
 
     def interpret(self, instruction: Instruction, machine: Machine) -> None:

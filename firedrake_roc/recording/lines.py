@@ -23,6 +23,7 @@ class Made(NamedTuple):
     step: int
     site: int  # stands for the place in the source, with the calls that led there
     number: int  # among those made there in that step
+    is_traced: bool = False  # whether it is ours, and holds an assembled number
 
 
 def family(variable: Variable) -> Variable:

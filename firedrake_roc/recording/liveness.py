@@ -105,7 +105,9 @@ class Liveness:
         self.changed = self._changed()
         self.fixed = record.watcher.outside.keys() - set(self.changed)
 
-        preparations = Flow([line for line in record.all_lines if line.is_preparation])
+        needed = {variable for line in self.kept + self.replayable for variable in line.reads}
+        lines = (line for line in record.all_lines if line.is_preparation)
+        preparations = Flow([n for n in lines if not n.is_ours or needed.intersection(n.writes)])
         solved = preparations.results_of(lambda line: line.operation.is_iterative)
         self.inexact = {value.variable for value in preparations.following(solved)}
         used = Flow(sorted([*preparations.lines, *self.kept], key=lambda line: line.number))

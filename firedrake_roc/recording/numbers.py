@@ -83,8 +83,8 @@ def _traced(in_ufl: Callable, value: Any, operands: tuple) -> Any:
 
 def _arithmetic(ufunc: np.ufunc, method: Callable, is_reflected: bool = False) -> Callable:
     def apply(self: "Number", other: Any) -> Any:
-        if isinstance(other, (ufl.classes.Expr, ufl.BaseForm)):
-            return NotImplemented  # UFL then takes the number as it is
+        if not isinstance(other, (numbers.Number, np.generic, np.ndarray, list, tuple)):
+            return NotImplemented  # so that UFL gets the number itself, which NumPy would not pass
         operands = (other, self) if is_reflected else (self, other)
         value = method(*map(_plain, operands))
         return (

@@ -4,30 +4,33 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakSet
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_roc.backend.arrays import holds_values, owned, storage_of
+from firedrake_roc.backend.arrays import holds_values, storage_of
 from firedrake_roc.backend.calls import listening, unheard
 from firedrake_roc.backend.solvers import assembled_matrix, forget_jacobian, kept_entries
+from firedrake_roc.backend.views import deep_copy, is_coordinates
+from firedrake_roc.operations.assign import assignment
 from firedrake_roc.operations.calls import METHODS, MatrixAssembly, Measurement, Write
 from firedrake_roc.operations.evaluate import Evaluate
 from firedrake_roc.operations.operation import Operation
 from firedrake_roc.operations.solve import Solve, solve_with
 from firedrake_roc.operations.unsupported import Unsupported
 from firedrake_roc.program.flow import Variable
-from firedrake_roc.recording.lines import Made, RecordedLine
+from firedrake_roc.recording.lines import Made, Operand, RecordedLine
 from firedrake_roc.recording.numbers import Number
 from firedrake_roc.recording.patterns import Pattern, Patterns
 from firedrake_roc.recording.places import Whereabouts, is_library, place_of_yield, whereabouts
 from firedrake_roc.recording.watcher import Fault, Field, Watcher
-from firedrake_roc.statement.expressions import among, data_of
+from firedrake_roc.statement.expressions import among, data_of, replaced
 
+_NUMBER = "number"  # the name of each Constant that holds an assembled number
 _READERS = ("evaluate", "values", "__float__")  # Firedrake's methods that hand numbers to Python
 _LET_IT_FAIL = (
     "The lines after it would differ from run to run. Let the error pass, and training skips those "
@@ -87,7 +90,7 @@ class Recorder:
         self._made, self._lines = Counter[tuple[int, int]](), 0
         self._solvers: WeakSet = WeakSet()
         self._matrices: dict[int, int] = {}  # by count: the call that last assembled each
-        self._unstarted: WeakKeyDictionary = WeakKeyDictionary()  # see `_measure`
+        self._snapshots: dict[Operand, tuple[int, Any]] = {}  # each with the call that made it
         self._afterwards = ExitStack()
         self._failure: Exception | None = None
         for field in self._parameter_fields():
@@ -126,10 +129,7 @@ class Recorder:
 
     def symbol_for(self, number: Any) -> Any:
         """Return the Constant that stands for an assembled number. Return all else as it is."""
-        if not self._is_ours(number):
-            return number
-        self._start_sources(number.expression)
-        return number.constant()
+        return number.constant() if self._is_ours(number) else number
 
     def applied(self, function: Callable[[Any], Any], number: Any) -> Any:
         """Return one of UFL's functions of a number or an expression."""
@@ -137,11 +137,10 @@ class Recorder:
 
     def constant_for(self, expression: Any, value: float) -> fd.Constant:
         """Record the line that gives a new Constant the value of an assembled number."""
-        self._start_sources(expression)
         with unheard():
-            constant, where = fd.Constant(value), self._whereabouts()
-            self._add_made(constant, where)
-            self._record(Evaluate(constant, expression), where, lambda: None, is_new=True)
+            constant, where = fd.Constant(value, name=_NUMBER), self._whereabouts()
+            self._add_made(constant, where, is_traced=True)
+            self._record(Evaluate(constant, expression), where, is_new=True)
         return constant
 
     # Each kind of call.
@@ -156,50 +155,51 @@ class Recorder:
         return matrix
 
     def _measure(self, call: Measurement, run: Callable, where: Whereabouts) -> Any:
-        """Return a number, which is traced if it follows from the parameters.
-
-        Most are only printed. So a field that this is the first to read may still be prepared
-        further, and its start is taken only once the number is used.
-        """
+        """Return a number, which is traced if it follows from the parameters."""
         value = run()
-        operation = call.operation(constant := fd.Constant(value))
+        operation = call.operation(constant := fd.Constant(value, name=_NUMBER))
         fields = [field for item in operation.reads for field in self.watcher.fields_of(item)]
         if not (self.simulation.moves or any(field.follows_parameters for field in fields)):
             self.read_by_python.update(field.variable for field in fields)
             return value
-        self.watcher.inspect(fields, where.place)
-        unstarted = [field for field in fields if not field.is_started]
-        self._unstarted[constant] = [(f, f.last_write, owned(f.storage).copy()) for f in unstarted]
-        self._add_made(constant, where)
-        self._record(operation, where, lambda: None, is_new=True, starts_sources=False)
+        if not self.watcher.step:
+            self.watcher.inspect(fields, where.place)
+            operation = self._on_snapshots(operation, where)
+        self._add_made(constant, where, is_traced=True)
+        self._record(operation, where, is_new=True)
         return Number(value, constant, self)
 
-    def _start_sources(self, expression: Any) -> None:
-        """Take the starts of the fields that some assembled numbers were the first to read."""
-        for constant in data_of(expression) if self._unstarted else ():
-            for field, last_write, values in self._unstarted.pop(constant, ()):
-                if field.is_started and np.array_equal(self.watcher.starts[field.variable], values):
-                    continue
-                if field.is_started or field.last_write != last_write:
-                    (number,) = self.watcher.fields_of(constant)
-                    what = f"{number.label}, which is used only after {field.label} has changed"
-                    fault = Fault(0, what, "Assemble it from a copy.")
-                    self.watcher.faults.setdefault(number.variable, fault)
-                self.watcher.start(field, values)
+    def _on_snapshots(self, operation: Any, where: Whereabouts) -> Operation:
+        """Return a measurement on copies of the data that no line has used yet.
+
+        Most numbers are only printed, and must leave the function free to prepare those data further.
+        """
+        mapping, comm = {}, operation.form.ufl_domains()[0].comm
+        for item in operation.reads:
+            fields, operand = self.watcher.fields_of(item), self.watcher.operand_of(item)
+            if is_coordinates(item) or any(f.is_started or f.is_recorded for f in fields):
+                continue
+            taken, mapping[item] = self._snapshots.get(operand, (-1, None))
+            if comm.allreduce(max(field.last_write for field in fields) > taken):
+                mapping[item] = snapshot = deep_copy(item)
+                self._snapshots[operand] = self.watcher.calls, snapshot
+                self._add_made(snapshot, where)
+                self._record(replace(assignment(snapshot, item), is_ours=True), where, is_new=True)
+        return replace(operation, form=replaced(operation.form, mapping))
 
     def _write(self, call: Write, run: Callable, where: Whereabouts) -> Any:
         if call.target is not None:
             return self._record(call.operation(call.target), where, run)
         if holds_values(target := run()) or isinstance(target, fd.Cofunction):
             self._add_made(target, where)
-            self._record(call.operation(target), where, lambda: None, is_new=True)
+            self._record(call.operation(target), where, is_new=True)
         return target
 
-    def _add_made(self, item: Any, where: Whereabouts) -> None:
+    def _add_made(self, item: Any, where: Whereabouts, is_traced: bool = False) -> None:
         key = self.watcher.step, where.site
         for part in self.watcher.unseen_parts(item):
             self._made[key] += 1
-            self.watcher.add_made(part, Made(*key, self._made[key]), where.place)
+            self.watcher.add_made(part, Made(*key, self._made[key], is_traced), where.place)
 
     def _solve(self, solve: Solve, run: Callable, place: str) -> Any:
         if solve.solver not in self._solvers:  # it may hold the Jacobian of another parameter
@@ -257,9 +257,8 @@ class Recorder:
         self,
         operation: Operation,
         where: Whereabouts,
-        run: Callable,
+        run: Callable = lambda: None,
         is_new: bool = False,
-        starts_sources: bool = True,
     ) -> Any:
         """Make a call by `run`, and record its operation. Its target may be one that `is_new`."""
         watcher, pattern = self.watcher, self._pattern_of(operation)
@@ -282,7 +281,7 @@ class Recorder:
         if not is_preparation:
             for field in targets:
                 field.is_started |= is_new  # from zero
-            for field in sources + targets if starts_sources else ():
+            for field in sources + targets:
                 watcher.start(field)
         result = self._solve(operation, run, where.place) if isinstance(operation, Solve) else run()
         if result is NotImplemented:
@@ -298,6 +297,7 @@ class Recorder:
             literals=first.literals if first.literals == pattern.literals else pattern.literals,
             reads_target=first.operation.reads_target,
             is_preparation=is_preparation,
+            is_ours=operation.is_ours,
             served=where.stepper and watcher.operand_of(where.stepper.u0),
         )
         read = [field for field in sources + targets if field.variable in line.reads]

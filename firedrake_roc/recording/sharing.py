@@ -168,7 +168,7 @@ def _groups(
     for k, lines in enumerate(irregular):
         fields = _fields(lines[0]).items()
         data = [None if v in changing and not field.is_constant else v for v, field in fields]
-        alike[(lines[0].literals, *data) if len(lines) > 1 else k].append(lines)
+        alike[(*sorted(lines[0].literals), *data) if len(lines) > 1 else k].append(lines)
     yield from alike.values()
 
 

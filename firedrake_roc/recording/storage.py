@@ -23,10 +23,13 @@ _LEVELS = 4
 
 @dataclass(frozen=True)
 class Level:
-    """The field that was made `age` passes ago, as the `number`th of its space in that pass."""
+    """The field that was made `age` passes ago, as the `number`th of its space in that pass.
+
+    An assembled number goes by its family, since a first pass often lacks some.
+    """
 
     space: Any
-    number: int
+    number: int | Made
     age: int = 0
 
 
@@ -72,8 +75,11 @@ class Allocation:
                 self._add_level(variable, operand, ages[variable])
 
     def _add_level(self, variable: Made, operand: Operand, age: int) -> None:
-        self._counts[variable.step, operand.space] += 1
-        level = Level(operand.space, self._counts[variable.step, operand.space])
+        if variable.is_traced:
+            level = Level(operand.space, family(variable))
+        else:
+            self._counts[variable.step, operand.space] += 1
+            level = Level(operand.space, self._counts[variable.step, operand.space])
         self._lasting[variable] = level
         self.oldest[level] = max(age, self.oldest.get(level, (0,))[0]), operand
 

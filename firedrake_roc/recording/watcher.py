@@ -142,10 +142,10 @@ class Watcher:
             if not (is_coordinates(item) and np.array_equal(owned(item), values)):
                 writable(item)[...] = values
 
-    def start(self, field: Field, values: np.ndarray | None = None) -> None:
-        """Take a field's present values, or the given ones, as those that the program finds."""
+    def start(self, field: Field) -> None:
+        """Take a field's present values as those that the program finds."""
         if not field.is_started:
-            self.starts[field.variable] = owned(field.storage).copy() if values is None else values
+            self.starts[field.variable] = owned(field.storage).copy()
             field.is_started = True
 
     def accept(self, field: Field) -> None:

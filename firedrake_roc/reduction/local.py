@@ -43,7 +43,7 @@ def workspace_of(work: Workspace, basis: LocalBasis) -> Workspace:
         span, mine = layout.span(group), work.schedule.groups == group
         vectors[:, span] = frames @ work.vectors[:width, span]
         coordinates[:, mine] = state.coordinates[:, mine, :width] @ frames.T
-    # Each clock's row is that of one "R" field, and each of those has a single vector.
+    # Each row is that of one "R" field, and each of those has a single vector.
     readings = work.readings[:, :1] * np.eye(1, size) if len(work.readings) else work.readings
     peaks = np.array([work.dofs.maxima(vector) for vector in vectors])
     truncations = (

@@ -117,5 +117,6 @@ class Gatherer:
             dofs: Dofs = problem.dofs
             tested = [problem.parts[term.field]]
             rows = self._gather(term, members, tested, lambda _: dofs.node_rows[term.field])
+            rows = rows[:, : term.outputs]  # an "R" field has one row for both sides of a facet
         state = self._gather(term, members, term.state, self._rows)
         return Patch(member, state, self.fixed(term, members), rows, weights)

@@ -1,7 +1,7 @@
 """Compile a script's program to the instructions that the solver runs."""
 
 from collections import Counter
-from itertools import chain
+from itertools import chain, takewhile
 from typing import Any
 
 import firedrake as fd
@@ -32,6 +32,7 @@ class Planner:
         self._compiler, self._script = compiler, compiler.script
         script, program = self._script, self._script.program
         self._terms: dict[Any, int] = {}
+        self._readings: dict[int, int] = {}  # by slot, the number of components
         self._histories: dict[tuple, tuple[int, int]] = {}  # the number and an equation of each
         self._recurring = set(program.course.recurring)
         each = [set(map(script.equation_of, program.passes[k])) for k in self._recurring]
@@ -57,6 +58,11 @@ class Planner:
         if expression not in self._terms:
             self._terms[expression] = self._compiler.uniform(components(lowered(expression)))
         return self._terms[expression]
+
+    def reading(self, real: fd.Function) -> int:
+        self._readings.setdefault(self.slot(real), len(components(real)))
+        before = takewhile(lambda slot: slot != self.slot(real), self._readings)
+        return sum(self._readings[slot] for slot in before)
 
     def solve_arguments(self, operation: Any) -> dict[str, int]:
         equation, history = self._script.equation_of(Line(operation)), _NO_HISTORY
@@ -96,6 +102,7 @@ class Planner:
             clocks=tuple(
                 script.starting_values(script.space.low)[script.space.dimension :].tolist()
             ),
+            read_slots=tuple(self._readings),
             watched=script.watched,
             inputs=script.held_inputs,
             ending=continuing.ending(loop),

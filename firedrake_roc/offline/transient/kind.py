@@ -16,7 +16,6 @@ from firedrake_roc.offline.transient.recording import record
 from firedrake_roc.offline.tuning import NEAR, NOISE, SAMPLES
 from firedrake_roc.online.data import Truncation
 from firedrake_roc.online.engine import Engine, Moment, Sweep
-from firedrake_roc.operations.read_real import ReadReal
 from firedrake_roc.reduction import engines, methods
 from firedrake_roc.reduction.scaling import Scaling
 from firedrake_roc.reduction.state import ErrorSample, TestSpace
@@ -61,12 +60,9 @@ def _sweeper(work: Workspace) -> Engine:
 def _linearised(work: Workspace) -> Workspace:
     """Return the workspace with its equations' rows measured in the middle of the first run."""
     plan, layout, scalings = work.compiled.plan, work.script.layout, []
-    readings = np.zeros((len(plan.clocks), len(work.vectors)))
-    for reading in (each for each in work.script.program.operations if isinstance(each, ReadReal)):
-        basis = work.comm.bcast(work.vectors[:, work.dofs.slices[layout.place(reading.source)[1]]])
-        first = work.compiled.symbols.start_of(reading.target) - work.space.dimension
-        readings[first : first + basis.shape[1]] = basis.T
-    work = work.having(readings=readings)
+    spans = (layout.span(layout.slots[slot].group) for slot in plan.read_slots)
+    readings = [work.comm.bcast(work.vectors[:, span]).T for span in spans]  # rank 0 owns them
+    work = work.having(readings=np.vstack([np.zeros((0, len(work.vectors))), *readings]))
     early = work.schedule.opening
     steps = np.union1d(early, np.clip((plan.steps + 1) // 2, len(early), plan.steps))
     steps = work.schedule.with_all_equations(steps)

@@ -131,7 +131,7 @@ typedef struct {
     /* Packed as Basis: */
     const double *amplitude;
     const double *reach;    /* the largest of each coefficient in the truth runs */
-    const double *readings; /* for each clock that copies an "R" field, that field's basis */
+    const double *readings; /* the basis of each component of the "R" fields that clocks copy */
     const double *frames;   /* by group, its vectors in the wide basis */
     const double *slopes, *offsets; /* of a function of the state for each, least for the nearest */
 } Model;

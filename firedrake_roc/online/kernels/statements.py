@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pycparser import CParser, c_ast
 from pycparser.c_generator import CGenerator
 
-_TYPES = "typedef int int8_t, int32_t, int64_t, uint32_t;"
+_TYPES = "typedef int bool, int8_t, int32_t, int64_t, uint32_t;"
 _DECLARATION = re.compile(r"^  (?:static )?(\w+) (?:const )?(\w+)(\[[^\]]*\])?(?: = .*)?;$", re.M)
 _NAME = re.compile(r"\b[A-Za-z_]\w*")
 _plain = CGenerator().visit
