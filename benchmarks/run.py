@@ -249,6 +249,13 @@ def stepping():
     row(f"{in_c * 1e6:.1f}", f"{in_python * 1e6:.1f}", f"{million:.0f}", f"{memory / 1e6:.1f}")
 
 
+def recording():
+    table("Recording a function", "passes", "s", "over a plain run", "MB", "kernels")
+    for passes in (10, 1000, 10_000):
+        plain, time, memory, kernels = measure("recording.cost", passes)
+        row(passes, f"{time:.1f}", f"{time / plain:.1f}", f"{memory / 1e6:.0f}", kernels)
+
+
 def gradients():
     table(
         "Training to N=30, with empty compile caches", "conductivity", "parameters", "training s",
@@ -307,7 +314,7 @@ PARTS = {
     part.__name__: part
     for part in (
         peers, meshes, costs, growth, accuracy, roots, tolerances, methods, cantilevers,
-        loop_speed, steps, fronts, simulators, stepping, gradients, against,
+        loop_speed, steps, fronts, simulators, stepping, recording, gradients, against,
     )
 }  # fmt: skip
 parser = argparse.ArgumentParser(description=__doc__)

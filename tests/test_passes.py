@@ -44,7 +44,8 @@ def swapping(rod, steps=8):
         yield
         for _ in range(steps):
             rod.t.assign(rod.t + rod.dt)
-            solve(rod.residual(new, old) == 0, new, rod.bc, solver_parameters=TIGHT)
+            F = rod.residual(new, old) + (new + old) * rod.v * dx
+            solve(F == 0, new, rod.bc, solver_parameters=TIGHT)
             new, old = old, new
             yield
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import test_fmu
 import test_local_bases
+import test_passes
 from firedrake import *
 from functions import Rod
 from helpers import random_points
@@ -70,6 +71,12 @@ def table_and_real_field():
     return trained(reducer, rod.parameters)
 
 
+def differing_passes():
+    rod = Rod(8)
+    simulate = test_passes.calendar(rod, 12)
+    return trained(rod.reducer(simulate, outputs={"mean": rod.old * dx}), rod.parameters)
+
+
 def inputs():
     return test_fmu.model(), np.array([1.3])
 
@@ -96,7 +103,7 @@ def most_parameters(count=4096):
 
 KINDS = [
     finite_differences, projection, shape, steady_function, table_and_real_field, inputs,
-    steady_bases, loop_bases, most_parameters,
+    differing_passes, steady_bases, loop_bases, most_parameters,
 ]  # fmt: skip
 
 

@@ -73,7 +73,7 @@ class Listener(Protocol):
         """Note that some code asks for the values of a field or a Constant."""
 
     def symbol_for(self, number: Any) -> Any:
-        """Return the Constant that stands for a number in UFL. Return anything else as it is."""
+        """Return what stands for a number in UFL. Return anything else as it is."""
 
     def applied(self, function: Callable[[Any], Any], number: Any) -> Any:
         """Return one of UFL's functions of a number or an expression."""

@@ -11,16 +11,16 @@ from firedrake_roc.program.program import Program
 
 
 def _names(program: Program) -> dict[Variable, str]:
+    """Return each variable's name. Primes tell those apart that have the same."""
     names: dict[Variable, str] = {}
-    for item in (
-        i for each in program.operations for i in (each.target, *each.reads, *each.writes)
-    ):
-        name, fields = (
-            item.name if isinstance(item, fd.Constant) else item.name(),
-            item.subfunctions,
-        )
-        for k, field in enumerate(fields):
-            names.setdefault(whole_storage_of(field), f"{name}[{k}]" if len(fields) > 1 else name)
+    for operation in program.operations:
+        for item in (operation.target, *operation.reads, *operation.writes):
+            whole = item.name if isinstance(item, fd.Constant) else item.name()
+            for k, field in enumerate(item.subfunctions):
+                name = f"{whole}[{k}]" if len(item.subfunctions) > 1 else whole
+                while whole_storage_of(field) not in names and name in names.values():
+                    name += "'"
+                names.setdefault(whole_storage_of(field), name)
     return names
 
 

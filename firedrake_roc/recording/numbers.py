@@ -121,6 +121,13 @@ class Number(np.float64):
             self.expression, self.length = self.tracer.constant_for(self.expression, float(self)), 0
         return self.expression
 
+    def symbol(self) -> Any:
+        """Return what stands for it in UFL. That negates whatever it subtracts, at no cost."""
+        operands = self.expression.ufl_operands
+        is_product = isinstance(self.expression, ufl.classes.Product)
+        is_negated = is_product and operands[0] == -1 and isinstance(operands[1], fd.Constant)
+        return self.expression if is_negated else self.constant()
+
     def applied(self, function: Callable[[Any], Any]) -> Any:
         """Return one of UFL's functions of it, such as ``sqrt``."""
 

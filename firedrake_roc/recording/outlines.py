@@ -54,9 +54,9 @@ def joined(key: int, parts: Sequence[Outline]) -> Outline:
     return Outline(key, tuple(item for _, item in items.values()), literals, tuple(indices))
 
 
-def _of_terminal(o: Any) -> Outline:
+def _of_terminal(o: Any, target: Any) -> Outline:
     if holds_values(o):
-        return Outline(hash((isinstance(o, fd.Constant), o.ufl_shape)), items=(o,))
+        return Outline(hash((isinstance(o, fd.Constant), o is target, o.ufl_shape)), items=(o,))
     if isinstance(o, classes.RealValue):
         return Outline(0, literals=(float(o),))
     if isinstance(o, classes.MultiIndex):
@@ -80,12 +80,13 @@ def _fixed_operand(o: Any) -> Any:
 
 
 class _Expression:
-    """The outline of each node of one expression."""
+    """The outline of each node of one expression, which is part of a write to a target."""
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Any, target: Any) -> None:
         self.outlines: dict[Any, Outline] = {}
         for o in unique_post_traversal(expression):
-            self.outlines[o] = _of_terminal(o) if o._ufl_is_terminal_ else self._of_operator(o)
+            is_leaf = o._ufl_is_terminal_
+            self.outlines[o] = _of_terminal(o, target) if is_leaf else self._of_operator(o)
 
     def _order(self, o: Any) -> list[int]:
         """Return the places of the operands that have outlines, in an order that never changes."""
@@ -138,37 +139,45 @@ def _expressions_in(o: Any) -> Iterator[tuple[int, Any]]:
         yield 0, o
 
 
-def outline_of(symbolic: Any) -> Outline:
-    """Return the outline of a form or an expression."""
+def outline_of(symbolic: Any, target: Any) -> Outline:
+    """Return the outline of a form or an expression.
+
+    Knowing the target of its line, it orders ``u + u_old`` alike whichever of those was made first.
+    """
     parts = []
     for key, o in _expressions_in(symbolic):
         if isinstance(o, fd.Cofunction):
             outline = Outline(0, items=(o,))
         elif isinstance(o, classes.Expr):
-            outline = _Expression(o).outlines[o]
+            outline = _Expression(o, target).outlines[o]
         else:
             outline = Outline(key_of((type(o), [a.ufl_element() for a in o.arguments()])))
         parts.append(outline._replace(key=hash((key, outline.key))))
     return joined(key_of(type(symbolic).__name__ * isinstance(symbolic, ufl.BaseForm)), parts)
 
 
-def with_literals(o: Any, literals: Iterator[Any]) -> Any:
+def with_literals(o: Any, target: Any, literals: Iterator[Any]) -> Any:
     """Return a form or an expression with the next of some numbers in place of its literals."""
     if isinstance(o, ufl.Form):
-        pairs = ((each, with_literals(each.integrand(), literals)) for each in o.integrals())
+        pairs = (
+            (each, with_literals(each.integrand(), target, literals)) for each in o.integrals()
+        )
         return ufl.Form([integral.reconstruct(integrand) for integral, integrand in pairs])
     if isinstance(o, ufl.FormSum):
         terms = [
-            (with_literals(ufl.as_ufl(weight), literals), with_literals(part, literals))
+            (
+                with_literals(ufl.as_ufl(weight), target, literals),
+                with_literals(part, target, literals),
+            )
             for weight, part in summands(o)
         ]
         return ufl.FormSum(*((part, weight) for weight, part in terms))
     if isinstance(o, ufl.Interpolate):
-        dual, operand = (with_literals(slot, literals) for slot in o.argument_slots())
+        dual, operand = (with_literals(slot, target, literals) for slot in o.argument_slots())
         return o._ufl_expr_reconstruct_(operand, v=dual)
     if not isinstance(o, classes.Expr):
         return o
-    expression = _Expression(o)
+    expression = _Expression(o, target)
     return expression.with_literals(
         o, tuple(islice(literals, len(expression.outlines[o].literals)))
     )

@@ -41,6 +41,7 @@ def _bc_definition(bc: fd.DirichletBC) -> Any:
 class _Substitution:
     """Walks a definition as `Patterns` does, and puts other operands and numbers into it."""
 
+    target: Any  # the pattern's own
     mapping: dict
     numbers: Iterator[Any]
     literals: Iterator[Any] | None
@@ -57,9 +58,9 @@ class _Substitution:
 
     def _symbolic(self, part: Any) -> Any:
         if self.literals is not None:
-            old = outline_of(part).literals
+            old = outline_of(part, self.target).literals
             if (new := tuple(islice(self.literals, len(old)))) != old:
-                part = with_literals(part, iter(new))
+                part = with_literals(part, self.target, iter(new))
         return replaced(part, self.mapping)
 
     def __call__(self, part: Any) -> Any:
@@ -106,7 +107,7 @@ class Pattern:
         """Return the operation on other items. Constants may take the place of any numbers."""
         mapping = dict(zip(self.items, items))
         others = None if tuple(literals) == self.literals else iter(literals)
-        definition = _Substitution(mapping, iter(numbers), others)(self.definition)
+        definition = _Substitution(self.items[0], mapping, iter(numbers), others)(self.definition)
         return self.operation.rebuilt(items[0], definition, mapping)
 
 
@@ -118,19 +119,19 @@ class Patterns:
     """Finds the pattern of each operation, and remembers the forms that come again."""
 
     def __init__(self) -> None:
-        self._outline: Callable[[Any], Outline] = lru_cache(_REMEMBERED)(outline_of)
+        self._outline: Callable[[Any, Any], Outline] = lru_cache(_REMEMBERED)(outline_of)
 
-    def _walk(self, part: Any, outlines: list[Outline], numbers: list[float]) -> Any:
+    def _walk(self, part: Any, target: Any, outlines: list[Outline], numbers: list[float]) -> Any:
         """Return a key for part of a definition, and add its outlines and numbers to the lists."""
         if isinstance(part, float):
             numbers.append(float(part))
             return float
         if isinstance(part, tuple):
-            return type(part), *(self._walk(each, outlines, numbers) for each in part)
+            return type(part), *(self._walk(each, target, outlines, numbers) for each in part)
         if isinstance(part, fd.DirichletBC):
-            return bc_key(part), self._walk(_bc_definition(part), outlines, numbers)
+            return bc_key(part), self._walk(_bc_definition(part), target, outlines, numbers)
         if is_symbolic(part):
-            outlines.append(self._outline(part))
+            outlines.append(self._outline(part, target))
             return outlines[-1].key
         if is_subset(part):
             return subset_key(part)
@@ -140,7 +141,7 @@ class Patterns:
         """Return an operation's pattern. It is collective."""
         definition, target, scratch = operation.definition(), operation.target, operation.scratch
         outlines, numbers = list[Outline](), list[float]()
-        key = self._walk(definition, outlines, numbers)
+        key = self._walk(definition, target, outlines, numbers)
         found = [item for outline in outlines for item in outline.items]
         by_role = once_each([target, *scratch, *found])
         places = {id(item): k for k, item in enumerate(by_role)}

@@ -128,8 +128,8 @@ class Recorder:
         return isinstance(number, Number) and number.tracer is self
 
     def symbol_for(self, number: Any) -> Any:
-        """Return the Constant that stands for an assembled number. Return all else as it is."""
-        return number.constant() if self._is_ours(number) else number
+        """Return what stands for an assembled number in UFL. Return all else as it is."""
+        return number.symbol() if self._is_ours(number) else number
 
     def applied(self, function: Callable[[Any], Any], number: Any) -> Any:
         """Return one of UFL's functions of a number or an expression."""
@@ -172,7 +172,7 @@ class Recorder:
     def _on_snapshots(self, operation: Any, where: Whereabouts) -> Operation:
         """Return a measurement on copies of the data that no line has used yet.
 
-        Most numbers are only printed, and must leave the function free to prepare those data further.
+        Most numbers are only printed, so the function must stay free to go on preparing those.
         """
         mapping, comm = {}, operation.form.ufl_domains()[0].comm
         for item in operation.reads:
