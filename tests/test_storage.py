@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scripts
 from firedrake import *
+from functions import Rod
 from helpers import choices, points, values
 from scripts import Script, diffusion, reaction, unknown
 from suite import loops
@@ -122,7 +123,29 @@ def steered_front():
     return Front(is_input=True).reducer()
 
 
+def switched():
+    """Version 3 has a table for the switch, and an equation for each of the interpolations."""
+    rod = Rod(8)
+
+    def simulate():
+        rod.start()
+        rod.dt.assign(0.1)
+        for factor in range(2, 8):
+            rod.f.interpolate(sin(factor * rod.old))
+        yield
+        for n in range(14):
+            if n in (3, 11):
+                rod.dt.assign(0.01 * n)
+            before = rod.old.copy(deepcopy=True)
+            rod.step()
+            rod.old.assign(1.1 * rod.u - 0.1 * before)
+            yield
+
+    return rod.reducer(simulate, outputs={"mean": rod.old * dx})
+
+
 VERSION_3 = [
+    (switched, {"mu": [1.3, 0.45]}, -0.00950767562, 2.17254),
     (probed, {"mu": [2.2, 1.3]}, 1.05737731, 0.00140565),
     (moving_source, {"mu": [0.43]}, 0.0609922012, 0.339119),
     (steered_front, {"mu": {}, "inputs": {"speed": [1.3, 0.9] * 15}}, 0.54998286, 0.289827),
@@ -133,7 +156,7 @@ VERSION_3 = [
 @pytest.mark.parametrize(
     "make, run, value, estimate", VERSION_3, ids=lambda o: getattr(o, "__name__", "")
 )
-def test_version_3_files_open_whole(make, run, value, estimate):
+def test_version_3_files_open_whole(make, run, value, estimate, tmp_path):
     """These too were written with the format."""
     reducer = make()
     before = reducer.load(DATA / f"version-3-{make.__name__}.h5")
@@ -142,6 +165,36 @@ def test_version_3_files_open_whole(make, run, value, estimate):
     assert solution.error_estimate == pytest.approx(estimate, rel=1e-3)
     after = reducer.train(max_size=before.size + 2, progress=False)
     assert after.size == before.size + 2 and after.num_bases == before.num_bases
+    reducer.save(tmp_path / "again.h5")
+    again = make().load(tmp_path / "again.h5").solve(**run)
+    assert again.coefficients == pytest.approx(after.solve(**run).coefficients, abs=1e-7)
+
+
+def swapped_and_mean_free():
+    rod = Rod(8)
+
+    def simulate():
+        rod.start()
+        new, old = rod.u, rod.old
+        yield
+        for n in range(8):
+            rod.t.assign(0.1 * n)
+            rod.solver_for(new, old).solve()
+            new.assign(new - assemble(new * dx) / 2)
+            new, old = old, new
+            yield
+
+    return rod.reducer(simulate, outputs={"mean": rod.old * dx})
+
+
+@pytest.mark.slow
+def test_a_version_4_file_opens_whole():
+    """It too was written with the format."""
+    reducer = swapped_and_mean_free()
+    solution = reducer.load(DATA / "version-4-function.h5").solve([1.3, 0.45])
+    assert solution.outputs["mean"][-1] == pytest.approx(0.164739303, rel=1e-7)
+    assert solution.error_estimate == pytest.approx(0.377005, rel=1e-3)
+    assert reducer.train(max_size=5, progress=False).size == 5
 
 
 KILLED = """

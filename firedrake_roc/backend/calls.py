@@ -177,8 +177,8 @@ def listening(listener: Listener, methods: Mapping[type, Mapping[str, Callable]]
 
         undo.enter_context(_setting(listener=listener, is_busy=False, is_in_call=False))
         for kind, describers in methods.items():
-            for name, describe in describers.items():
-                wrap(kind, name, _heard_method, describe)
+            for name in describers.keys() & vars(kind):  # some need an optional package
+                wrap(kind, name, _heard_method, describers[name])
         for kind in (AbstractDat, SetFreeDataCarrier):
             wrap(kind, "data", _heard_array, True)
             wrap(kind, "data_ro", _heard_array, False)

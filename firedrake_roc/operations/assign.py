@@ -77,11 +77,6 @@ class Shift(Operation):
     name = "shift"
 
     @property
-    def reads_target(self) -> bool:
-        """True."""
-        return True
-
-    @property
     def reads(self) -> list:
         """The target, and the Constants in the amount."""
         return [self.target, *super().reads]

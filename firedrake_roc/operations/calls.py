@@ -196,7 +196,7 @@ METHODS: dict[type, dict[str, Any]] = {
     fd.interpolation.Interpolator: {"assemble": _by_interpolator},
     fd.DirichletBC: {"apply": _applied},
     fd.bcs.BCBase: {"zero": _zeroed},
-    fd.VTKFile: {"write": _quiet} if hasattr(fd.VTKFile, "write") else {},  # if VTK is installed
+    fd.VTKFile: {"write": _quiet},
     fd.CheckpointFile: {
         "save_function": _quiet,
         "load_function": lambda *_, **__: _unsupported(None, "values from a file"),

@@ -42,9 +42,9 @@ class Combine(Primitive):
         return found + [item for expression in given for item in data_of(expression)]
 
     @property
-    def basis_sharing(self) -> list[Fields]:
-        """The target's fields, and each source's."""
-        return [self.writes, *(fields for _, fields in self.terms)]
+    def sources(self) -> list[Fields]:
+        """The fields of each term."""
+        return [fields for _, fields in self.terms]
 
     @property
     def copied(self) -> Fields | None:

@@ -20,7 +20,7 @@ from firedrake_roc.backend.arrays import whole_storage_of
 from firedrake_roc.backend.conditions import bc_value
 from firedrake_roc.online.plan import Instruction
 from firedrake_roc.statement.arrays import GivenArray
-from firedrake_roc.statement.expressions import among, data_of
+from firedrake_roc.statement.expressions import among, data_of, is_uniform
 
 Fields = tuple[fd.Function, ...]  # those of one Function, as ``subfunctions`` gives them
 
@@ -85,7 +85,7 @@ class Operation(ABC):
 
     @property
     def reads(self) -> list:
-        """The Functions and Constants that it reads."""
+        """The Functions and Constants that it reads. An update in place adds its target."""
         return _items_in(self.definition())
 
     @property
@@ -190,9 +190,14 @@ class Primitive(Operation):
         return [self]
 
     @property
+    def sources(self) -> list[Fields]:
+        """The fields whose coefficients it reads, as if they were in the target's basis."""
+        return [item.subfunctions for item in self.reads if not is_uniform(item)]
+
+    @property
     def basis_sharing(self) -> list[Fields]:
         """The fields on whose coefficients it acts. Those at one place in a tuple share a basis."""
-        return [] if self.sets_clock else [self.writes]
+        return [] if self.sets_clock else [self.writes, *self.sources]
 
     @property
     def copied(self) -> Fields | None:

@@ -42,7 +42,16 @@ class Planner:
     def _pass(self, number: int) -> list[list[Instruction]]:
         self._is_recurring = number in self._recurring
         self._solves = Counter[tuple[int, ...]]()
-        return [line.operation.instructions(self) for line in self._script.program.passes[number]]
+        return [self._line(line) for line in self._script.program.passes[number]]
+
+    def _line(self, line: Line) -> list[Instruction]:
+        """Return a line's instructions. The adjoint tapes only what those say that they write."""
+        operation, instructions = line.operation, line.operation.instructions(self)
+        slots = {slot for each in instructions for slot in each.slots}
+        has_clocks = any(each.clocks for each in instructions)
+        if (slots, has_clocks) != ({*self._script.slots_written(line)}, operation.sets_clock):
+            raise TypeError(f"The instructions of {operation.name} do not list what it writes.")
+        return instructions
 
     def slot(self, field: fd.Function) -> int:
         return self._script.layout.place(field)[0]
