@@ -186,3 +186,63 @@ def test_a_run_cannot_go_on_with_other_parameters_than_an_output_was_prepared_fr
     first = reducer.train(4, max_size=3, progress=False).solve(MU, steps=2)
     with pytest.raises(ValueError, match="parameters differ .* the Function 'scale'"):
         reducer.model.solve([2, 0.45], steps=2, start=first)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["smoother", "lagged", "lumped"])
+def test_a_solve_that_its_form_does_not_describe_is_right_or_refused(kind):
+    rod = Rod()
+    shown, diagonal = Function(rod.V, name="shown"), {"ksp_type": "preonly", "pc_type": "jacobi"}
+    a = ((1 + rod.u**2) * rod.trial * rod.v + rod.trial.dx(0) * rod.v.dx(0)) * dx
+    problem = LinearVariationalProblem(
+        a, rod.u * rod.v * dx, shown, constant_jacobian=kind == "lagged"
+    )
+    solver = LinearVariationalSolver(
+        problem, solver_parameters=diagonal if kind == "smoother" else None
+    )
+    if kind == "lumped":
+        options = diagonal | {"pc_jacobi_type": "rowsum"}
+
+        def body(_):
+            rod.step()
+            shown.assign(project(rod.u**2, rod.V, solver_parameters=options))
+
+        check_exact(rod, rod.looping(body), [shown])
+        return
+    reducer = trained(rod, rod.looping(lambda _: (rod.step(), solver.solve())))
+    with pytest.raises(NotImplementedError, match="'shown', in line .* its guess or on its solver"):
+        reducer.reconstruct(reducer.model.solve(MU), function=shown)
+
+
+@pytest.mark.parametrize("kind", ["list", "calendar", "regular"])
+def test_beyond_the_functions_length_only_lines_that_repeat_are_replayed(kind):
+    rod = Rod()
+    shown, gains = Function(rod.V, name="shown"), [Constant(k + 1) for k in range(3)]
+
+    def body(n):
+        rod.step()
+        shown.assign(gains[n % 3 if kind == "list" else 0] * rod.u.copy(deepcopy=True))
+        if kind == "calendar" and n % 5 == 0:
+            shown.assign(shown / 2)
+
+    reducer = trained(rod, rod.looping(body, 13))
+    run = reducer.model.solve(MU, steps=16)
+    if kind == "regular":
+        found, expected = (flat(reducer.reconstruct(run, function=f)) for f in (shown, rod.u))
+        assert found == pytest.approx(expected)
+    else:
+        with pytest.raises(NotImplementedError, match="'shown' there.* differs from pass to pass"):
+            reducer.reconstruct(run, function=shown)
+
+
+def test_weights_that_settle_after_the_first_pass_do_not_end_the_run():
+    rod = Rod()
+
+    def body(n):
+        rod.dt.assign(0.1 if n else 0.05)
+        rod.step()
+        rod.old.assign((0.9 if n else 0.7) * rod.u)
+
+    found = trained(rod, rod.looping(body, 12)).model.solve(MU, steps=15).outputs["mean"]
+    rod.k.assign(MU[0]), rod.a.assign(MU[1])
+    assert found == pytest.approx([assemble(rod.old * dx) for _ in rod.looping(body, 15)()])

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 # So many first passes may differ from the rest in any loop, however short.
-_FIRST_PASSES = 2
+FIRST_PASSES = 2
 # Up to so many such passes are an opening. A later change is part of a calendar.
 _LONGEST_OPENING = 10
 
@@ -71,7 +71,7 @@ def last_change(passes: Sequence[int]) -> int:
 def has_opening(passes: Sequence[int]) -> bool:
     """Return whether all passes of a run are alike, but for a few first ones."""
     steps = len(passes) - 1
-    return last_change(passes) - 1 <= np.clip(steps // 2, _FIRST_PASSES, _LONGEST_OPENING)
+    return last_change(passes) - 1 <= np.clip(steps // 2, FIRST_PASSES, _LONGEST_OPENING)
 
 
 def _shortest_period(passes: Sequence[int]) -> int:

@@ -110,7 +110,9 @@ def projected(projector: Any) -> Write:
     target, source = projector.target, projector.source
     if isinstance(projector, calls.BasicProjector):
         options = dict(projector.form_compiler_parameters or {})
-        project = partial(Project, projector=projector)
+        project = partial(
+            Project, projector=projector, solver_parameters=projector.solver_parameters
+        )
         return _write(target, project, source, copies_of(projector.bcs), options)
     if isinstance(projector, calls.ProjectorBase):
         return _unsupported(target, "a projection from another mesh", source)

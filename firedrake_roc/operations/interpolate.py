@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from ufl import classes
 from ufl.algorithms import extract_type
+from ufl.domain import extract_domains
 
 from firedrake_roc.backend.arrays import writable
 from firedrake_roc.backend.conditions import as_values, bc_target, bc_value, subset_mask
@@ -130,6 +131,10 @@ class Interpolate(Operation):
         spaces = [
             (V.mesh(), V.ufl_element()) for V in (given.target_space, target.function_space())
         ]
+        if set(extract_domains(value)) - {target.function_space().mesh()}:
+            raise ValueError(
+                "it involves more than one mesh. Work on one, made before the function"
+            )
         if given.arguments()[1:] or spaces[0] != spaces[1]:
             raise ValueError("it interpolates into another space than its target's. Use that one")
         if options.subset is not None or options.access not in (None, fd.WRITE):

@@ -20,17 +20,22 @@ class Project(Operation):
     source: Any
     bcs: tuple
     options: dict
-    projector: Any = field(default=None, kw_only=True)  # the user's, with its solver's options
+    projector: Any = field(default=None, kw_only=True)  # the user's, if it is on these Functions
+    solver_parameters: dict | None = field(default=None, kw_only=True)
 
     name = "project"
     is_costly = is_iterative = reads_the_mesh = True
+
+    def rebuilt(self, target: Any, definition: tuple, mapping: dict) -> "Project":
+        """Return another projection by the same solver."""
+        return Project(target, *definition, solver_parameters=self.solver_parameters)
 
     def run(self, step: int) -> None:
         """Project."""
         if self.projector is not None:
             self.projector.project()
         else:
-            fd.project(self.source, self.target, self.bcs, form_compiler_parameters=self.options)
+            fd.project(self.source, self.target, self.bcs, self.solver_parameters, self.options)
 
     def expand(self) -> list[Primitive]:
         """Return a solve with the mass matrix."""

@@ -134,6 +134,7 @@ class Solve(EquationOperation):
         if self.solver.snes.getType() != "ksponly":
             return False
         forms = [part for _, part in summands(F) if isinstance(part, ufl.Form)]
+        # F is a(u, v) - L(v). If more of its integrals read u than a has, then L does.
         reading = sum(among(u, data_of(i.integrand())) for form in forms for i in form.integrals())
         return u in J.coefficients() or reading > len(J.integrals())
 

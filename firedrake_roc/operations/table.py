@@ -18,7 +18,7 @@ class Table(Primitive):
     rows
         A flat row for each step, from `first_step` to the last in which the line runs.
     is_endless
-        Whether all rows are known to be equal, so that a run may go beyond them.
+        Whether the last row holds for good, so that a run may go beyond the table.
     """
 
     rows: np.ndarray
@@ -29,7 +29,7 @@ class Table(Primitive):
     sets_clock = True
 
     def _row(self, step: int) -> int:
-        return 0 if self.is_endless else step - self.first_step
+        return min(step - self.first_step, len(self.rows) - 1)
 
     def run(self, step: int) -> None:
         """Assign the step's row, from the user's own array if there is one."""
@@ -38,10 +38,9 @@ class Table(Primitive):
 
     def instructions(self, compiler: Compiler) -> list[Instruction]:
         """Return one call of ``table.h``."""
-        rows, stride = (self.rows[:1], 0) if self.is_endless else (self.rows, self.rows.shape[1])
-        arguments = {"rows": rows, "first_step": self.first_step, "stride": stride}
+        arguments = {"rows": self.rows, "first_step": self.first_step, "count": len(self.rows)}
         return [Instruction("table", arguments, clocks=compiler.clocks(self.target))]
 
     def interpret(self, instruction: Instruction, machine: Machine) -> None:
         """Copy the step's row."""
-        machine.symbols[instruction.clocks] = instruction.arguments["rows"][self._row(machine.step)]
+        machine.symbols[instruction.clocks] = self.rows[self._row(machine.step)]

@@ -1,9 +1,8 @@
 """What a function may not do, in its first runs or in any later one. All of it is collective."""
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Container, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
 from itertools import compress, islice
 from typing import Any
 
@@ -13,20 +12,23 @@ from firedrake_roc.backend.arrays import digest, owned
 from firedrake_roc.backend.parallel import reduced
 from firedrake_roc.backend.views import is_coordinates
 from firedrake_roc.program.flow import Variable
+from firedrake_roc.recording.erratics import Erratics, ErraticSearch
 from firedrake_roc.recording.lines import RecordedLine, family
 from firedrake_roc.recording.liveness import Liveness
+from firedrake_roc.recording.patterns import Pattern
 from firedrake_roc.recording.record import next_recorder
 from firedrake_roc.recording.watcher import Watcher
 from firedrake_roc.statement.refusals import refuse
 
 # Two runs may differ by this share of a field, since iterative solvers remember their last solve.
 _REPEATED = 1e-5
-# And by this share of a number. A field that is so small next to the largest is noise.
+# And by this share where none has had a part. A field so small next to the largest is noise.
 _ROUND_OFF = 1e-12
 _READS_PYTHON = (
     "Python has taken a number or a branch from a parameter or the state. Write that in UFL: with "
     "the Constant in place of float(), and conditional() in place of if. An assembled number is "
-    "followed through arithmetic and the functions of UFL and NumPy, but not float() or math."
+    "followed through arithmetic and the elementary functions of UFL and NumPy, but not through "
+    "float(), math or an array."
 )
 
 
@@ -113,42 +115,6 @@ def suspicions(liveness: Liveness, left: Mapping[int, bytes]) -> Iterator[str]:
         )
 
 
-def _are_close(ours: tuple, theirs: tuple) -> bool:
-    return ours == theirs or np.allclose(ours, theirs, rtol=_ROUND_OFF, atol=0, equal_nan=True)
-
-
-def _difference(line: RecordedLine, expected: RecordedLine | None) -> str | None:
-    """Return how a line differs from the record's, if it does."""
-    if not expected or (line.pattern.key, line.operands) != (
-        expected.pattern.key,
-        expected.operands,
-    ):
-        instead = f", where the first had {expected.description}" if expected else ""
-        return f"a run with other lines: it has {line.description}{instead}"
-    if not _are_close(line.literals, expected.literals):
-        return f"a run with other lines: it has other numbers in the form of {line.description}"
-    if not _are_close(line.numbers, expected.numbers):
-        return f"numbers that differ from run to run in {line.description}"
-    return None
-
-
-@dataclass
-class Erratics:
-    """What later runs have shown of the lines that the model leaves out.
-
-    Attributes
-    ----------
-    runs
-        How many have ended.
-    labels
-        For each family that one of them wrote otherwise than the record did, its label and place.
-        The key has the family, and whether that was after the last yield.
-    """
-
-    runs: int = 0
-    labels: dict[tuple[Variable, bool], str] = field(default_factory=dict)
-
-
 class CheckedRun:
     """A call of the function that is held to its record.
 
@@ -159,16 +125,16 @@ class CheckedRun:
     def __init__(
         self, liveness: Liveness, erratics: Erratics, on_line: Callable[[RecordedLine, Any], None]
     ) -> None:
-        self._liveness, self._erratics, self._on_line = liveness, erratics, on_line
+        self._liveness, self._on_line = liveness, on_line
+        self._search = ErraticSearch(liveness, erratics)
         self._record, self._waiting = liveness.record, deque(liveness.live)
         self._recorder = next_recorder(self._record.recorder, self._check_line)
-        self._left_out: list[RecordedLine] = []
+        self._recorder.before_solve = self._search.before_solve
         # The same order on every rank, though their variables differ.
         used = (v for line in liveness.kept + liveness.replayable for v in line.variables)
         variables = dict.fromkeys([*self._record.watcher.outside, *used])
         self._order = {variable: k for k, variable in enumerate(variables)}
         self._checked_starts = 0
-        self._erratic: set[tuple[Variable, bool]] = set()
 
     def _refusal(self, what: str) -> NotImplementedError:
         if failed := self._recorder.failed_solve:
@@ -194,45 +160,20 @@ class CheckedRun:
             if liveness.is_live(variable):
                 what = f"a start of {liveness.label(variable)} that differs in step 0"
                 raise self._refusal(f"{what}, in {liveness.place_of(variable, 0)}")
-            self._erratic.add((family(variable), False))
+            self._search.keys.add((family(variable), False))
 
-    def _check_line(self, line: RecordedLine, target: Any) -> None:
+    def _check_line(self, line: RecordedLine, call: Pattern) -> None:
         liveness, waiting = self._liveness, self._waiting
         if line.is_preparation:
             return
         if not liveness.follows(line):
-            self._left_out += [line] if liveness.is_replayable(line) else []
+            self._search.add(line, call)
             return
         self._check_values()
         expected = waiting.popleft() if waiting and waiting[0].step == line.step else None
-        if what := next(filter(None, liveness.comm.allgather(_difference(line, expected))), None):
+        if what := next(filter(None, liveness.comm.allgather(line.difference(expected))), None):
             raise self._refusal(what)
-        self._on_line(expected or line, target)
-
-    def _by_target(self, lines: Iterable[RecordedLine]) -> dict[tuple, list[RecordedLine]]:
-        found = defaultdict(list)
-        for line in lines:
-            for variable in line.writes:
-                found[family(variable), line.step > self._record.steps].append(line)
-        return found
-
-    def _note_erratics(self) -> None:
-        liveness, recorder, last = self._liveness, self._recorder, self._record.steps
-        ours, theirs = self._by_target(self._left_out), self._by_target(liveness.replayable)
-        self._erratic |= {(family(v), f.step > last) for v, f in recorder.watcher.faults.items()}
-        self._erratic |= {(variable, False) for variable in recorder.written & liveness.fixed}
-        self._erratic |= {
-            key
-            for key in ours.keys() | theirs.keys()
-            if [line.step for line in ours[key]] != [line.step for line in theirs[key]]
-            or any(map(_difference, ours[key], theirs[key]))
-        }
-        members = {family(variable): variable for variable in self._order}
-        keys = [(each, is_late) for each in members for is_late in (False, True)]
-        for key in compress(keys, reduced(liveness.comm, [key in self._erratic for key in keys])):
-            places = (f", in {line.place}" for line in ours[key] + theirs[key])
-            self._erratics.labels[key] = liveness.label(members[key[0]]) + next(places, "")
-        self._erratics.runs += 1
+        self._on_line(expected or line, call.items[0])
 
     def steps(self, parameters: Iterable[tuple] = ()) -> Generator[int, None, None]:
         """Yield each step. The caller puts back the parameters, and what the record changes.
@@ -256,6 +197,6 @@ class CheckedRun:
                 what = f"a run that does not end at step {last}, as the first did"
                 raise self._refusal(f"{what} after {self._record.lines[-1].place}")
             check_faults(liveness, watcher)
-            self._note_erratics()
+            self._search.finish(self._recorder, self._order)
         finally:
             watcher.restore(watcher.outside.keys() - {*liveness.changed} - liveness.parameters)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from firedrake_roc.online.course import course_of
+from firedrake_roc.online.course import FIRST_PASSES, course_of
 from firedrake_roc.operations.assign import assignment
 from firedrake_roc.operations.evaluate import Evaluate
 from firedrake_roc.operations.operation import Operation
@@ -33,7 +33,9 @@ class Position(NamedTuple):
 def _table(target: Any, steps: list[int], rows: Sequence, is_ours: bool) -> Table:
     """Return the table that gives a Constant a row in each of some ascending steps."""
     values = np.reshape(rows, (len(steps), -1))
-    is_endless = len(steps) > 1 and bool((values == values[0]).all())
+    # A scheme's first passes may have other weights, as BDF2 has with its Euler step.
+    settled = values if (values == values[0]).all() else values[np.greater(steps, FIRST_PASSES)]
+    is_endless = len(settled) > 1 and bool((settled == values[-1]).all())
     every_step = np.repeat(values, np.diff(steps, append=steps[-1] + 1), axis=0)
     return Table(target, every_step, steps[0], is_endless, is_ours=is_ours)
 
@@ -95,7 +97,7 @@ class Folding:
             first, routine = alike[0], self._routines[alike[0]]
             place = f"{first.place}, where it writes {first.target.label},"
             operations = self._plain(alike) if first.is_plain else self._computed(alike)
-            before = len(lines) + sum(each.is_ours for each in operations if not first.is_plain)
+            before = len(lines) + (0 if first.is_plain else operations.index(routine.operation))
             lines += (Line(operation, place) for operation in operations)
             targets = dict.fromkeys([routine.operands[0], first.target])
             position = Position(before, len(lines), tuple(targets))
@@ -106,7 +108,7 @@ class Folding:
         """Return what gives a Constant the plain numbers of some lines."""
         first, target = alike[0], self._doubles.of(alike[0].target)
         table = _table(target, [n.step for n in alike], [n.numbers for n in alike], first.is_ours)
-        if not table.is_endless:
+        if len(alike) == 1 or (table.rows != table.rows[0]).any():
             return [table]
         value = shaped(list(first.numbers), target.ufl_shape)
         evaluation = Evaluate(target, value, is_ours=first.is_ours)

@@ -18,7 +18,8 @@ from firedrake_roc.program.conventions import Conventions
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.program.loop import has_equation, loop_of
 from firedrake_roc.ranges.space import ParameterSpace
-from firedrake_roc.recording.checks import CheckedRun, Erratics, check_record
+from firedrake_roc.recording.checks import CheckedRun, check_record
+from firedrake_roc.recording.erratics import SEARCHED_RUNS, Erratics
 from firedrake_roc.recording.folding import Folding
 from firedrake_roc.recording.lines import Made, RecordedLine
 from firedrake_roc.recording.liveness import Liveness
@@ -124,7 +125,9 @@ class RecordedFunction:
 
         `assign` sets the parameters, and moves the mesh with them. The caller puts all back.
         """
-        for end in (self._space.low, self._space.high) if self.erratics.runs < 2 else ():
+        for end in (
+            (self._space.low, self._space.high) if self.erratics.runs < SEARCHED_RUNS else ()
+        ):
             assign(end)
             try:
                 deque(self.run(lambda *_: None), maxlen=0)

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 from ufl.duals import is_dual
 
 from firedrake_roc.operations.evaluate import Evaluate
@@ -12,6 +13,12 @@ from firedrake_roc.operations.solve import Solve
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.program.program import Line
 from firedrake_roc.recording.patterns import Pattern
+
+_ROUND_OFF = 1e-12  # by which a number may differ from run to run, relatively
+
+
+def _are_close(ours: tuple, theirs: tuple) -> bool:
+    return ours == theirs or np.allclose(ours, theirs, rtol=_ROUND_OFF, atol=0, equal_nan=True)
 
 
 class Made(NamedTuple):
@@ -137,3 +144,17 @@ class RecordedLine(Line):
     def description(self) -> str:
         """What to call it in a refusal."""
         return f"the write to {self.target.label} in step {self.step}, in {self.place}"
+
+    def difference(self, expected: "RecordedLine | None") -> str | None:
+        """Return how it differs from the record's line, if it does."""
+        if not expected or (self.pattern.key, self.operands) != (
+            expected.pattern.key,
+            expected.operands,
+        ):
+            instead = f", where the first had {expected.description}" if expected else ""
+            return f"a run with other lines: it has {self.description}{instead}"
+        if not _are_close(self.literals, expected.literals):
+            return f"a run with other lines: it has other numbers in the form of {self.description}"
+        if not _are_close(self.numbers, expected.numbers):
+            return f"numbers that differ from run to run in {self.description}"
+        return None

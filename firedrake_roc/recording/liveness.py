@@ -35,7 +35,10 @@ def _carried(flow: Flow[RecordedLine], steps: int, results: set[Variable]) -> se
     repeated = {(line.pattern.key, line.numbers, line.literals) for line in last.lines}
 
     def is_followed(line: RecordedLine) -> bool:
-        """Return whether it is a field's, or a clock's that needs nothing else and has no end."""
+        """Return whether it writes a field, or is like ``t.assign(t + dt)``.
+
+        Another Constant may bring a table or a solve into the model, just to be printed.
+        """
         is_repeated = (line.pattern.key, line.numbers, line.literals) in repeated
         reads_itself_alone = written.intersection(line.reads) <= set(line.writes)
         return not line.target.is_constant or (is_repeated and reads_itself_alone)
@@ -51,8 +54,9 @@ def _outside(variables: Iterable[Variable]) -> set[Variable]:
 def _sort_out(flow: Flow[RecordedLine], steps: int, measured: set[Variable]) -> tuple[set, set]:
     """Return the families that are *live*, and those that the user can still ask for.
 
-    Live is what the outputs read, what is carried from pass to pass, and all that those follow
-    from. If that takes no solve, or the function is steady, so is the result of each solver.
+    Live is what the outputs read, what each pass takes over from the one before, and all that those
+    follow from. So after ``solver.solve(); old.assign(u); shown.project(u)``, u and old are live.
+    If that takes no solve, or the function is steady, the solvers' results are live too.
     """
     kept = _behind(flow, _outside(flow.written) | measured)
     steps_of: dict[Variable, set[int]] = defaultdict(set)
@@ -64,7 +68,9 @@ def _sort_out(flow: Flow[RecordedLine], steps: int, measured: set[Variable]) -> 
     live = _behind(flow, measured | (_carried(flow, steps, _outside(regular)) & regular))
     solved = _families(value.variable for value in flow.results_of(lambda n: n.is_solve)) & kept
     if not (steps and solved & live):
-        live = _behind(flow, live | (solved & regular or solved or regular))
+        # A solve in a few passes is more likely for a plot, unless there is no other.
+        results = next(filter(None, [solved & regular, solved]), regular)
+        live = _behind(flow, live | results)
     return live, kept
 
 

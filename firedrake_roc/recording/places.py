@@ -1,5 +1,6 @@
 """Where in the user's source a call is made."""
 
+import os
 import sysconfig
 from pathlib import Path
 from types import CodeType, FrameType
@@ -9,11 +10,12 @@ import firedrake as fd
 
 from firedrake_roc.statement.irksome import is_stepper
 
-_LIBRARIES = (
-    str(Path(fd.__file__).parent),
-    str(Path(__file__).parents[1]),
+_FOLDERS = (
+    Path(fd.__file__).parent,
+    Path(__file__).parents[1],
     *map(sysconfig.get_path, ("stdlib", "purelib")),
 )
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
 
 
 def is_library(code: CodeType) -> bool:

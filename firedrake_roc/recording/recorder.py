@@ -66,7 +66,7 @@ class Recorder:
     known
         Functions and Constants to follow from the start.
     on_line
-        Is given each line and its target, once that is written.
+        Is given each line and the pattern of its own call, once that is made.
 
     Attributes
     ----------
@@ -74,17 +74,20 @@ class Recorder:
         The variables that any call wrote, and those from which Python took plain numbers.
     resets
         By storage, the plain numbers that inputs are given before the first yield.
+    before_solve
+        Is given the pattern and the first variable of each solve or projection, beforehand.
     failed_solve
         The first solve that raised ``ConvergenceError``. If the run goes on, it has caught that.
     """
 
     def __init__(
-        self, simulation: Simulation, known: list, on_line: Callable[[RecordedLine, Any], None]
+        self, simulation: Simulation, known: list, on_line: Callable[[RecordedLine, Pattern], None]
     ) -> None:
         self.simulation, self._on_line, self.watcher = simulation, on_line, Watcher()
         self.written, self.read_by_python = set[Variable](), set[Variable]()
         self.resets: dict[int, np.ndarray] = {}
         self.failed_solve: Fault | None = None
+        self.before_solve: Callable[[Pattern, Variable], None] = lambda *_: None
         self.is_running = False
         self._patterns, self._first_of = Patterns(), dict[tuple, Pattern]()
         self._made, self._lines = Counter[tuple[int, int]](), 0
@@ -260,7 +263,11 @@ class Recorder:
         run: Callable = lambda: None,
         is_new: bool = False,
     ) -> Any:
-        """Make a call by `run`, and record its operation. Its target may be one that `is_new`."""
+        """Make a call by `run`, and record its operation. Its target may be one that `is_new`.
+
+        A call before the first yield is a preparation, unless it uses a parameter or the result
+        of a recorded line, or overwrites what such a line has read. The program then needs it.
+        """
         watcher, pattern = self.watcher, self._pattern_of(operation)
         if self._is_reset(operation):
             self.resets[storage_of(operation.target)] = np.array(pattern.numbers)
@@ -283,6 +290,8 @@ class Recorder:
                 field.is_started |= is_new  # from zero
             for field in sources + targets:
                 watcher.start(field)
+            if pattern.operation.is_iterative and not is_new:
+                self.before_solve(pattern, targets[0].variable)
         result = self._solve(operation, run, where.place) if isinstance(operation, Solve) else run()
         if result is NotImplemented:
             return result
@@ -307,13 +316,13 @@ class Recorder:
             field.last_write, field.follows_parameters = watcher.calls, follows_parameters
             field.is_recorded |= not is_preparation
             self.written.add(field.variable)
-        self._report(line, operation.target)
+        self._report(line, pattern)
         return result
 
-    def _report(self, line: RecordedLine, target: Any) -> None:
+    def _report(self, line: RecordedLine, call: Pattern) -> None:
         self._lines += 1
         try:
-            self._on_line(line, target)
+            self._on_line(line, call)
         except Exception as error:  # the function might catch it
             self._failure = self._failure or error
             raise

@@ -1,5 +1,6 @@
 """Lines that the model leaves out, which Firedrake runs when the user asks for their results."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from firedrake_roc.program.flow import START, Flow, Value, Variable, lines_among
 from firedrake_roc.recording.function import FunctionLoop
 from firedrake_roc.recording.lines import Made, RecordedLine, family
 from firedrake_roc.recording.storage import Doubles
-from firedrake_roc.statement.expressions import label
 from firedrake_roc.statement.refusals import blaming, refuse
 
 _WRITE_IN_UFL = "Write it in UFL, or compute it from the other Functions."
@@ -28,6 +28,12 @@ class Point(NamedTuple):
 
 def _reads_with_guess(line: RecordedLine) -> tuple[Variable, ...]:
     return line.reads + line.writes if line.operation.has_guess else line.reads
+
+
+def _as_seen_from(step: int, variable: Variable) -> Variable:
+    """Return what is the same in each pass for a variable that the passes make."""
+    is_from_a_pass = isinstance(variable, Made) and variable.step
+    return (family(variable), step - variable.step) if is_from_a_pass else variable
 
 
 class Replay:
@@ -56,14 +62,15 @@ class Replay:
         self, loop: FunctionLoop, items: list, step: int, first: int | None, with_epilogue: bool
     ) -> None:
         self._loop, self._items, self._record = loop, items, loop.recorded.record
-        beyond, self._period = step - self._record.steps, loop.loop.program.course.period
-        self._shift = beyond + -beyond % self._period if beyond > 0 else 0
+        self._period, beyond = loop.loop.program.course.period, step - self._record.steps
+        # The whole periods by which the run is ahead of the record's step that stands for it.
+        self._shift = math.ceil(beyond / self._period) * self._period if beyond > 0 else 0
         begins_after = _FROM_THE_START if first is None else first
         begins_after = max(begins_after, step - 1) if self._shift else begins_after
         # These two are steps of the record.
         self._begins_after, self._step = begins_after - self._shift, step - self._shift
         if with_epilogue and step != self._record.steps:
-            raise self._out_of_reach()
+            raise self._out_of_reach("the run does not end where the function does")
         lines = [n for n in self._record.lines if self._begins_after < n.step <= self._step]
         epilogue = self._record.epilogue if with_epilogue else []
         self._flow = Flow(lines + epilogue, reads=_reads_with_guess)
@@ -108,22 +115,24 @@ class Replay:
         reads_any = any(variable in line.reads for variable in inputs)
         return Point(min(line.step, self._step) + self._shift) if reads_any else None
 
-    def _out_of_reach(self) -> NotImplementedError:
-        item, liveness = self._items[0], self._loop.recorded.liveness
-        place = liveness.place_of(storage_of(item), self._record.steps + 1)
+    def _out_of_reach(self, why: str) -> NotImplementedError:
+        variable, liveness = storage_of(self._items[0]), self._loop.recorded.liveness
+        place = liveness.place_of(variable, self._record.steps + 1)
         return refuse(
-            f"reconstructing {label(item)} there: the model does not follow {place}, and the run "
-            "goes on from another, or has another length than the function",
+            f"reconstructing {liveness.label(variable)} there: the model leaves out {place}, and "
+            f"{why}",
             "Name it in an output.",
         )
 
-    def _stands_for_later_passes(self) -> bool:
-        """Return whether the record runs the replayed lines one period earlier too."""
+    def _repeats(self) -> bool:
+        """Return whether the writes to the replayed variables repeat as the model's passes do."""
         families = {family(self._flow.lines[k].writes[0]) for k in self._replayed}
-        found = defaultdict(list)
+        found, last, period = defaultdict(list), self._record.steps, self._period
         for line in (line for line in self._record.lines if family(line.writes[0]) in families):
-            found[line.step].append((line.pattern.key, line.numbers, line.literals))
-        return found[self._step] == found[self._step - self._period]
+            variables = [_as_seen_from(line.step, variable) for variable in line.variables]
+            found[line.step].append((line.pattern.key, variables, line.numbers, line.literals))
+        steps = range(min(last // 2 + 1 + period, last), last + 1)
+        return all(found[step] == found[step - period] for step in steps)
 
     def _check_reach(self) -> None:
         """Refuse if a result needs what a left-out line has written before the replay begins."""
@@ -133,9 +142,10 @@ class Replay:
         starts = starts_among(value for value in needed if not self._is_in_model(value))
         earlier = (line for line in self._record.lines if line.step <= self._begins_after)
         if any(starts.intersection(line.writes) for line in earlier):
-            raise self._out_of_reach()
-        if self._shift and not self._stands_for_later_passes():
-            raise self._out_of_reach()
+            how = "beyond the function's length" if self._shift else "on from another"
+            raise self._out_of_reach(f"that needs earlier passes, in a run that goes {how}")
+        if self._shift and not self._repeats():
+            raise self._out_of_reach("that differs from pass to pass, so it ends with the function")
 
     def _check_explained(self, until: int) -> None:
         """Refuse if a write that no line stands for, or an erratic line, bears on a result."""
@@ -148,13 +158,10 @@ class Replay:
         for variable, fault in self._record.watcher.faults.items():
             if variable in variables and fault.step <= until:
                 raise refuse(f"reconstructing {fault.what}", _WRITE_IN_UFL)
-        for key, text in self._loop.recorded.erratics.labels.items():
+        for key, erratic in self._loop.recorded.erratics.found.items():
             if key in keys:
-                raise refuse(
-                    f"reconstructing what follows from {text}, in which Python takes a number or "
-                    "a branch from a parameter or the state",
-                    _WRITE_IN_UFL,
-                )
+                what = f"reconstructing what follows from {erratic.what}, {erratic.why}"
+                raise refuse(what, _WRITE_IN_UFL)
 
     def run(self, visit: Callable[[Point], None]) -> list:
         """Return new fields with the results. `visit` puts the model's state into its doubles."""

@@ -164,11 +164,13 @@ def _groups(
     if len(irregular) > _FEW:
         yield irregular
         return
+    yield from ([lines] for lines in irregular if len(lines) == 1)
     alike = defaultdict(list)
-    for k, lines in enumerate(irregular):
+    for lines in (lines for lines in irregular if len(lines) > 1):
         fields = _fields(lines[0]).items()
         data = [None if v in changing and not field.is_constant else v for v, field in fields]
-        alike[(*sorted(lines[0].literals), *data) if len(lines) > 1 else k].append(lines)
+        # Terms of one outline change places with their fields, and so do their factors.
+        alike[*sorted(lines[0].literals), *data].append(lines)
     yield from alike.values()
 
 

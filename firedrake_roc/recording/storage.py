@@ -68,7 +68,9 @@ class Allocation:
         self._pools: dict[tuple, list[list[Made]]] = defaultdict(list)
         self._counts = Counter[tuple]()
         for variable, operand, line in made:
-            is_for_good = variable.step == 1 and self._last_use[variable].step == steps > 1
+            # What the first pass sets up for all others keeps its own variable, as does the one
+            # long-lived field of a line.
+            is_for_good = steps > 1 and (variable.step, self._last_use[variable].step) == (1, steps)
             if not variable.step or long_lived[family(variable)] > 1:
                 self._reuse(variable, operand, line)
             elif ages[variable] <= _LEVELS and not is_for_good:

@@ -182,9 +182,12 @@ class Reconstruction:
             try:
                 results.append((item, self._replayed(function, item, step, is_late)))
             except (NotImplementedError, ValueError):
-                unset.append(label(item))
-        erratics = recorded.erratics.labels.items()
-        unset += [text for (variable, _), text in erratics if variable in recorded.liveness.fixed]
+                place = recorded.liveness.place_of(storage_of(item), recorded.record.steps + 1)
+                unset.append(f"{label(item)}, from {place}")
+        erratics = recorded.erratics.found.items()
+        unset += [
+            each.what for (variable, _), each in erratics if variable in recorded.liveness.fixed
+        ]
         concerns = [
             f"reducer.solve does not set {' or '.join(unset)}. The model does not depend on the "
             "function's lines for that, and they cannot be run again without it."

@@ -186,7 +186,8 @@ def _folded(program: Program, passes: list[Pass], period: int) -> Program:
         passes.pop()
     if len(passes) > program.steps + 1:
         passes, period = passes[: program.steps + 1], 0
-    if len(course.recurring) <= 1:  # the opening has grown
+    if len(course.recurring) <= 1:
+        # All passes are alike after an opening, which lasts until the Cofunctions are alike too.
         opening = max(1, len(passes) - 1)
         return replace(
             program, passes=tuple(passes), course=Course((*range(len(passes)),), period, opening)
