@@ -8,7 +8,7 @@ from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
 from firedrake_roc.online.model import ReducedModel
 from firedrake_roc.online.solution import ReducedSolution
 from firedrake_roc.outputs import PointValue
-from firedrake_roc.parameters import Parameter
+from firedrake_roc.parameters import Parameter, Range
 
 if TYPE_CHECKING:
     from firedrake_roc.reducer import ROCReducer
@@ -19,6 +19,7 @@ __all__ = [
     "PointValue",
     "ROCReducer",
     "ROCWarning",
+    "Range",
     "ReducedModel",
     "ReducedSolution",
     "ReducedSolveError",

@@ -21,10 +21,15 @@ from firedrake_roc.files import storage
 from firedrake_roc.files.atomic import check_destination
 from firedrake_roc.offline.goal import Goal
 from firedrake_roc.offline.training import Trainer
-from firedrake_roc.offline.validation import errors_by_size, test_points, truth_solution
+from firedrake_roc.offline.validation import (
+    errors_by_size,
+    errors_of_results,
+    test_points,
+    truth_solution,
+)
 from firedrake_roc.online.model import ReducedModel
 from firedrake_roc.online.solution import ReducedSolution
-from firedrake_roc.parameters import Parameter
+from firedrake_roc.parameters import Parameter, Range
 from firedrake_roc.ranges.reading import parse
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.ranges.tables import signals_by_name
@@ -34,6 +39,7 @@ from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.script.checks import read_script
 from firedrake_roc.script.given import Given
+from firedrake_roc.statement.refusals import refuse
 from firedrake_roc.taping.block import leave_on_tape
 from firedrake_roc.time_loop import TimeLoop
 
@@ -110,23 +116,20 @@ class ROCReducer:
     def __init__(
         self,
         problem: Any,
-        parameters: Mapping[str, Parameter],
+        parameters: Mapping[str, Parameter | Range | tuple],
         *,
         outputs: Mapping[str, Any] | None = None,
-        inputs: Mapping[str, Parameter] | None = None,
+        inputs: Mapping[str, Parameter | Range | tuple] | None = None,
         coordinates: Any = None,
         solver_parameters: Mapping[str, Any] | None = None,
         **solver_options: Any,
     ) -> None:
         petsctools.cite("Chen2019ROC")
         parameters, outputs = _copied(parameters), _copied(outputs)
-        ParameterSpace.of(parameters, inputs)  # checks them
         if solver_parameters is not None:
             solver_options["solver_parameters"] = solver_parameters
         problem = problem._loop if isinstance(problem, TimeLoop) else problem
-        self._given = Given(
-            problem, parameters, outputs, dict(inputs or {}), coordinates, solver_options
-        )
+        self._given = Given(problem, parameters, outputs, inputs, coordinates, solver_options)
         # This checks it now. Training reads it again, as the script may have changed by then.
         self._comm = read_script(self._given).comm
         self._trainer: Trainer | None = None
@@ -302,6 +305,10 @@ class ROCReducer:
         trainer = self._finished("solve with")
         work = trainer.work
         space = work.space.parameters
+        if work.script.plain and mu is None and space.dimension:
+            raise ValueError("A function of plain numbers has no present parameters. Give mu.")
+        if work.script.plain and annotate_tape():
+            raise refuse("a function of plain numbers on pyadjoint's tape", "Use model.adjoint.")
         given = work.script.present_parameters()[: space.dimension] if mu is None else mu
         point = same_everywhere(work.comm, "mu", lambda: parse(space, given))
         if point.size != space.dimension or point.ndim > 1 + bool(point.size):
@@ -321,11 +328,12 @@ class ROCReducer:
             raise ValueError(_ONE_VALUE)
         if annotate_tape():
             return leave_on_tape(work, trainer.model, solution, mu, run)
-        Reconstruction(work, trainer.model, solution).leave()
+        if not work.script.plain:
+            Reconstruction(work, trainer.model, solution).leave()
         return solution
 
     def reconstruct(
-        self, solution: ReducedSolution, step: int = -1, function: fd.Function | None = None
+        self, solution: ReducedSolution, step: int = -1, function: fd.Function | str | None = None
     ) -> fd.Function:
         """Return a new Function from one solution of this reducer's model, or of a truncation.
 
@@ -360,9 +368,13 @@ class ROCReducer:
             solution._step_number(operator.index(step)),
         ]
         same_everywhere(work.comm, "the solution's parameters, or the step", lambda: asked)
+        reconstruction, step = Reconstruction(work, trainer.model, solution), int(asked[-1])
+        if plain := work.script.plain:
+            result = reconstruction.result(plain.field_name(function), step)
+            return reconstruction.in_shape(result) if work.script.shape else result
         source = work.script.state_function(function)
         target = new_function(source)
-        Reconstruction(work, trainer.model, solution).fill(int(asked[-1]), source, target)
+        reconstruction.fill(step, source, target)
         return target
 
     def validate(self, test_set: Any, *, by_field: bool = False) -> np.ndarray:
@@ -386,9 +398,12 @@ class ROCReducer:
         trainer = self._trained("validate")
         work, kind, points = trainer.work, trainer.kind, test_points(trainer.work, test_set)
         with work.script.borrowed():
-            truth = kind.truth(work)
-            truths = (truth_solution(kind, work, truth, mu) for mu in points)
-            errors = errors_by_size(work, points, truths)
+            if work.script.plain:
+                errors = errors_of_results(work, self._finished("validate").model, points)
+            else:
+                truth = kind.truth(work)
+                truths = (truth_solution(kind, work, truth, mu) for mu in points)
+                errors = errors_by_size(work, points, truths)
         return errors if by_field else errors.max(axis=1)
 
     def save(self, path: str | os.PathLike) -> None:

@@ -4,9 +4,13 @@ Each context here replaces some attributes of Firedrake, PyOP2 or UFL, and puts 
 """
 
 import functools
+import os
 import sys
+import sysconfig
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple, Protocol
 
@@ -23,6 +27,22 @@ __all__ = ["BaseFormAssembler", "MatrixFreeAssembler", "ParloopFormAssembler"]
 
 QUIET = object()  # describes a call that, with all the calls within it, writes none of the user's
 _TAPE_KEYWORDS = ("annotate", "ad_block_tag")  # pyadjoint adds them to Firedrake's methods
+
+FIREDRAKE_PACKAGES = ("firedrake", "ufl", "pyop2", "tsfc", "finat", "FIAT", "gem", "pyadjoint")
+_FOLDERS = (
+    Path(fd.__file__).parent,
+    Path(__file__).parents[1],
+    *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
+)
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
+
+POINT_EVALUATION = "_at"  # the method behind ``Function.at``
+MeshGeometry = fd.mesh.MeshGeometry
+
+
+def is_installed(path: str) -> bool:
+    """Return whether a file is a library's, and not the user's own."""
+    return path.startswith(_LIBRARIES)
 
 
 def is_projector(given: Any) -> bool:
@@ -63,26 +83,42 @@ def assembly_of(assembler: Any) -> Assembly:
     )
 
 
+class ArrayAccess(NamedTuple):
+    """A request for an array of values."""
+
+    storage: int
+    is_writable: bool
+    frame: FrameType
+
+
 class Listener(Protocol):
     """Hears of what the running function does. What Firedrake does within a call is left out."""
 
     def on_call(self, description: Any, run: Callable[[], Any]) -> Any:
         """Make a call by `run`, which gives the result or a new object, and return the result."""
 
-    def on_array(self, storage: int, is_writable: bool, frame: FrameType) -> None:
-        """Note that some code asks for the values of a field or a Constant."""
+    def on_array(self, access: ArrayAccess, values: Any) -> Any:
+        """Return the values of a field or a Constant, for which some code asks."""
 
     def symbol_for(self, number: Any) -> Any:
         """Return what stands for a number in UFL. Return anything else as it is."""
 
-    def applied(self, function: Callable[[Any], Any], number: Any) -> Any:
-        """Return one of UFL's functions of a number or an expression."""
+    def applied(self, name: str, function: Callable[[Any], Any], number: Any) -> Any:
+        """Return one of UFL's functions, whose class has a name, of a number or an expression."""
 
 
-class _State:
+class _ThreadState(threading.local):
     listener: Any = None
     is_busy = False  # with describing a call, or with making it
     is_in_call = False  # with making it
+
+
+_State = _ThreadState()
+
+
+def present_listener() -> Any:
+    """Return the listener that hears what this thread does now, if any does."""
+    return None if _State.is_busy else _State.listener
 
 
 @contextmanager
@@ -132,11 +168,22 @@ def _heard_method(method: Callable, describe: Callable) -> Callable:
     return wrapper
 
 
+def _asker(frame: Any) -> FrameType:
+    """Return the frame that asks for an array, beyond those of a mixed array or a view."""
+    while frame.f_globals.get("__package__") == "pyop2.types":
+        if frame.f_code.co_name not in ("data", "data_ro", "data_wo", "<genexpr>"):
+            break
+        frame = frame.f_back
+    return frame
+
+
 def _heard_array(array: Any, is_writable: bool) -> property:
     def get(dat: Any) -> Any:
-        if _State.listener and not _State.is_busy:
-            _State.listener.on_array(id(dat), is_writable, sys._getframe(1))
-        return array.fget(dat)
+        if not (listener := present_listener()):
+            return array.fget(dat)
+        with unheard():
+            access = ArrayAccess(id(dat), is_writable, _asker(sys._getframe(1)))
+            return listener.on_array(access, array.fget(dat))
 
     return array.getter(get)
 
@@ -145,7 +192,8 @@ def _heard_literal(new: Any) -> staticmethod:
     """Every float that enters UFL passes through ``FloatValue.__new__``."""
 
     def wrapper(cls: type, value: Any) -> Any:
-        symbol = value if _State.is_in_call else _State.listener.symbol_for(value)
+        is_heard = _State.listener and not _State.is_in_call
+        symbol = _State.listener.symbol_for(value) if is_heard else value
         return new.__func__(cls, value) if symbol is value else symbol
 
     return staticmethod(wrapper)
@@ -155,9 +203,10 @@ def _heard_function(math_function: Callable) -> Callable:
     """UFL's ``sqrt`` and its kin return a float for a float, and must go on doing so."""
 
     def wrapper(operand: Any, cls: type) -> Any:
-        if _State.is_in_call:
+        if _State.is_in_call or not _State.listener:
             return math_function(operand, cls)
-        return _State.listener.applied(functools.partial(math_function, cls=cls), operand)
+        function = functools.partial(math_function, cls=cls)
+        return _State.listener.applied(cls.__name__, function, operand)
 
     return wrapper
 

@@ -10,6 +10,7 @@ import ufl
 from pyop2 import op2
 
 from firedrake_roc.backend.arrays import owned
+from firedrake_roc.backend.meshes import space_key
 
 
 def bc_path(bc: fd.DirichletBC) -> tuple[int, ...]:
@@ -68,7 +69,12 @@ def subset_key(subset: Any) -> tuple[int, ...]:
 
 def bc_key(bc: fd.DirichletBC) -> tuple:
     """Return the same for the rows of a condition."""
-    return type(bc), bc.function_space(), bc_path(bc), subset_key(bc.node_set)
+    return (
+        type(bc).__qualname__,
+        space_key(bc.function_space()),
+        bc_path(bc),
+        subset_key(bc.node_set),
+    )
 
 
 def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:

@@ -136,7 +136,7 @@ def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
     """
     # The basis may span the held-out snapshots of a user's grid, so smaller models always count.
     wanted = 2 * SAMPLES if errors.work.state.training.supplied else SAMPLES
-    found: list[list[tuple[float, float]]] = [[] for _ in errors.work.script.outputs]
+    found: list[list[tuple[float, float]]] = [[] for _ in errors.sensitivities[0]]
     for n in [size] if errors.work.state.bases else range(size, 0, -1):
         if not (lacking := [k for k, pairs in enumerate(found) if len(pairs) < wanted]):
             break

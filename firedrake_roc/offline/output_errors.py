@@ -26,20 +26,34 @@ def _nudges(work: Workspace) -> np.ndarray:
     return nudges * _NUDGE * (work.units[:, None] / work.state.truncations[-1].amplitude)
 
 
+def _results(work: Workspace, moments: list[Moment], rows: np.ndarray) -> np.ndarray:
+    """Return the outputs, given the functionals' rows at some moments, as `Formulas.apply` does."""
+    if not work.formulas:
+        return rows
+    mu, steps = np.array([m.values for m in moments]), np.array([m.step for m in moments])
+    return work.formulas.apply(mu, steps, rows)
+
+
+def _by_estimate(work: Workspace, values: np.ndarray) -> np.ndarray:
+    """Return the largest of some values of the outputs, among those that share an estimate."""
+    return work.formulas.worst_by_group(values) if work.formulas else values
+
+
 def _sensitivities(work: Workspace, moments: list[Moment], slots: Any = 1) -> np.ndarray:
     """Return each output's change at each moment, over a relative change of the fields.
 
     `slots` is a column that tells which of them change.
     """
     assert work.functionals
-    size, ones = work.state.size, np.ones(len(work.script.outputs))
+    size, ones = work.state.size, np.ones(work.functionals.rows)
     outputs = ReducedEquation((), sampled=work.functionals)  # with no unknown
     changes = 0, *(slots * _nudges(work))
     moved = [replace(m, state=m.state[:, :size] + d) for d in changes for m in moments]
-    values = engines.inspect(work, outputs, moved, ones).residual.reshape(
-        1 + _NUDGES, -1, len(ones)
-    )
-    return np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0).mean(axis=0) / _NUDGE
+    rows = engines.inspect(work, outputs, moved, ones).residual.reshape(1 + _NUDGES, -1, len(ones))
+    values = _results(work, moments, rows)
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0)
+    return _by_estimate(work, changes.mean(axis=0) / _NUDGE)
 
 
 class OutputErrors(Errors):
@@ -50,7 +64,9 @@ class OutputErrors(Errors):
         script, self._known = work.script, dict[int, tuple[np.ndarray, np.ndarray]]()
         self._steps = np.arange(script.steps + 1)
         is_uneven = script.inputs or any(is_timed(script, name) for name in script.outputs)
-        if script.steps and not is_uneven:
+        if script.hidden_steps and work.formulas:
+            self._steps = work.formulas.steps
+        elif script.steps and not is_uneven:
             later = spread_steps(script.steps, 0, _LATER_STEPS)
             self._steps = np.union1d(self._steps[:_FIRST_STEPS], [*later, script.steps])
 
@@ -65,13 +81,17 @@ class OutputErrors(Errors):
 
     @cached_property
     def _usual(self) -> list[Moment]:
-        return Results(self.work).usual
+        results = Results(self.work)
+        return results.runs(self._steps) if self.work.script.hidden_steps else results.usual
 
     @cached_property
     def sensitivities(self) -> np.ndarray:
         """Each output's, at solutions that are spread over the range and the steps."""
         if not self._usual:
-            return np.zeros((1, len(self.work.script.outputs)))
+            formulas = self.work.formulas
+            return np.zeros(
+                (1, formulas.groups.max() + 1 if formulas else len(self.work.script.outputs))
+            )
         return _sensitivities(self.work, self._usual)
 
     @cached_property
@@ -105,14 +125,22 @@ class OutputErrors(Errors):
             work.visit(moment)
             if number < 0:
                 work.dofs.write(work.held_out[number], work.equations[0].problem.u)
-            found.append(assembled_outputs(work, moment.values))
-        return np.array(found), _sensitivities(work, moments).max(axis=0)
+            found.append(np.repeat(assembled_outputs(work, moment.values), work.output_rows))
+        return _results(work, moments, np.array(found)), _sensitivities(work, moments).max(axis=0)
 
     def of_outputs(self, size: int) -> tuple[np.ndarray, ...]:
         """Return the largest error, value and sensitivity, for each of the `samples` and output."""
         numbers = [*self._runs(size), *range(-len(self.work.held_out), 0)]
         self._known |= {k: self._truth(k) for k in numbers if k not in self._known}
-        ours = self._measure(size)[1][:, self._steps]
-        true = np.reshape([self._known[k][0] for k in numbers], ours.shape)
-        slopes = np.array([self._known[k][1] for k in numbers])
-        return np.abs(ours - true).max(axis=1), np.abs(true).max(axis=1), slopes
+        work, count = self.work, len(self._steps)
+        points = np.vstack(
+            [work.state.training.snapshots[self._runs(size)], work.state.held_points]
+        )
+        moments = [Moment(0, mu, np.zeros(0), step) for mu in points for step in self._steps]
+        rows = self._measure(size)[1][:, self._steps]
+        if not numbers:
+            return (np.zeros((0, 0)),) * 3
+        true = np.array([self._known[k][0] for k in numbers])
+        ours = _results(work, moments, rows.reshape(len(points) * count, -1)).reshape(true.shape)
+        gaps, values = (_by_estimate(work, np.abs(a).max(axis=1)) for a in (ours - true, true))
+        return gaps, values, np.array([self._known[k][1] for k in numbers])

@@ -25,7 +25,7 @@ from firedrake_roc.offline.tuning import FAR
 from firedrake_roc.online.model import ReducedModel
 from firedrake_roc.ranges.reading import parse_set, read_signals
 from firedrake_roc.ranges.signals import Signals, with_levels
-from firedrake_roc.reduction.engines import model_data
+from firedrake_roc.reduction.engines import users_data
 from firedrake_roc.reduction.functionals import with_functionals
 from firedrake_roc.reduction.methods import sampled_places
 from firedrake_roc.reduction.state import Step
@@ -82,11 +82,13 @@ class Trainer:
     def model(self) -> ReducedModel:
         """The online model of the present workspace. Reading it is not collective."""
         if self._model is None or self._model[0] is not self.work:
-            self._model = self.work, ReducedModel(model_data(self.work), self.work.compiled.kernels)
+            self._model = self.work, ReducedModel(users_data(self.work), self.work.compiled.kernels)
         return self._model[1]
 
     def finish(self, is_loaded: bool = False) -> None:
         """Give the model its outputs and its estimates. A file has those of the fields."""
+        if is_loaded and (plain := self.work.script.plain):
+            plain.recorded.try_at([plain.recorded.point(-2)])  # no truth run has checked its trace
         self.work.script.rest()
         self.places, work = sampled_places(self.work), with_functionals(self.work)
         errors, size = OutputErrors(work, self.kind.interpolates), work.state.size
@@ -102,7 +104,7 @@ class Trainer:
     def supplied(self, pairs: Any) -> Supplied:
         """Read and check the user's own snapshots. Whatever making them does is undone."""
         script, equation = self.work.script, self.work.equations[0]
-        if script.loop:
+        if script.loop or script.plain:
             raise NotImplementedError(
                 "train(snapshots=...) does not support a TimeLoop or a function. Let train make "
                 "the runs."

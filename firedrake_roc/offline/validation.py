@@ -1,6 +1,9 @@
 """True errors on a test set: the paper's E(n)."""
 
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,13 +11,17 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_roc.backend.parallel import same_everywhere
+from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.offline.errors import exact_indices, watched_states
 from firedrake_roc.offline.kind import Kind
 from firedrake_roc.online.engine import Engine
+from firedrake_roc.online.model import ReducedModel
+from firedrake_roc.plain.function import values_of
 from firedrake_roc.ranges.reading import parse_set
 from firedrake_roc.ranges.signals import with_levels
 from firedrake_roc.reduction import engines
 from firedrake_roc.reduction.basis import largest_errors
+from firedrake_roc.reduction.reconstruction import Reconstruction
 from firedrake_roc.reduction.scaling import field_magnitudes, scales_of
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.truth.runs import Pass
@@ -30,15 +37,21 @@ def test_points(work: Workspace, test_set: Any) -> np.ndarray:
     return with_levels(work.space, points[:, : work.space.parameters.dimension], _TEST_SEED)
 
 
-def truth_solution(kind: Kind, work: Workspace, truth: Any, mu: np.ndarray) -> Iterator[Pass]:
-    """Yield the steps of a truth solution, and name the test parameter if it fails."""
+@contextmanager
+def _naming(work: Workspace, mu: np.ndarray) -> Iterator[None]:
     try:
-        yield from kind.solve(work, truth, mu)
+        yield
     except fd.ConvergenceError as error:
         raise fd.ConvergenceError(
             f"The truth solve failed at {work.space.describe(mu)}. "
             f"Leave that parameter out of the set. {error}"
         ) from None
+
+
+def truth_solution(kind: Kind, work: Workspace, truth: Any, mu: np.ndarray) -> Iterator[Pass]:
+    """Yield the steps of a truth solution, and name the test parameter if it fails."""
+    with _naming(work, mu):
+        yield from kind.solve(work, truth, mu)
 
 
 class WorstErrors:
@@ -93,3 +106,60 @@ def errors_by_size(
                 coefficients[:, n, : run.shape[2]] = run[truth.step]
             worst.add(coefficients, truth)
     return worst.relative()
+
+
+def _models_by_size(model: ReducedModel) -> list[ReducedModel]:
+    """Fitting polynomials at every size would cost more than the iterations that it saves."""
+    data = replace(model._data, anchors=replace(model._data.anchors, degree=0))
+    return [*(ReducedModel(data.truncated(n), model._kernels) for n in range(1, model.size)), model]
+
+
+def errors_of_results(work: Workspace, model: ReducedModel, points: np.ndarray) -> np.ndarray:
+    """Return the (N, results) errors E(n) of a function, which is called on plain floats."""
+    assert work.script.plain
+    function, models, space = work.script.plain.recorded, _models_by_size(model), work.space
+    last = function.results[-1]
+    names = [*last.shapes, *last.fields]
+    gaps, sizes = np.zeros((len(models), len(names))), np.zeros(len(names))
+    for point in points:
+        signals = work.signals_at(point)[: function.record.steps]
+        passes = [space.inputs.as_mapping(values) for values in signals]
+        inputs = {name: [each[name] for each in passes] for name in space.inputs.names} or None
+        with warnings.catch_warnings(action="ignore", category=ROCWarning):
+            batches = [
+                each.solve(point[None, : space.parameters.dimension], inputs=inputs)
+                for each in models
+            ]
+        for step, truth in enumerate(_plain_run(work, point, signals)):
+            expected = [values_of(truth[name]) for name in names]
+            sizes = np.maximum(sizes, [np.abs(each).max(initial=0) for each in expected])
+            for n, (each, batch) in enumerate(zip(models, batches)):
+                found = _results_at(Reconstruction(work, each, batch[0]), step, names)
+                gaps[n] = np.maximum(
+                    gaps[n], [np.abs(a - b).max(initial=0) for a, b in zip(found, expected)]
+                )
+    gaps, sizes = (
+        work.dofs.largest(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)),
+        work.dofs.largest(sizes),
+    )
+    return gaps / np.where(sizes > 0, sizes, 1)
+
+
+def _plain_run(work: Workspace, point: np.ndarray, signals: np.ndarray) -> Iterator[dict]:
+    assert work.script.plain
+    function = work.script.plain.recorded
+    work.script.assign(work.script.starting_values(point))
+    function.set_start()
+    with _naming(work, point):
+        yield from function.plain_results(signals)
+
+
+def _results_at(reconstruction: Reconstruction, step: int, names: list[str]) -> Iterator[Any]:
+    """Yield the flat values of each result at a step, or NaN if the solve has failed."""
+    solution = reconstruction.solution
+    outputs, has_steps = solution.outputs, solution._layout.steps
+    for name in names:
+        if name in outputs:
+            yield np.ravel(outputs[name][step] if has_steps else outputs[name])
+        else:
+            yield values_of(reconstruction.result(name, step)) if solution.converged else np.nan

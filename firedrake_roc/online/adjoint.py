@@ -11,6 +11,8 @@ import numpy as np
 NO_ADJOINT, NOT_SMOOTH = 2048, 4096  # status bits, as in ``c/driver.c``
 WHY_NOT_FINITE = "The form or an output has no finite derivative there."
 
+Shapes = Mapping[str, tuple[int, ...]]
+
 
 class Gradient(NamedTuple):
     """The gradient of a weighted sum of outputs. A batch adds a leading axis.
@@ -27,36 +29,49 @@ class Gradient(NamedTuple):
     inputs: dict[str, np.ndarray]
 
 
-def _stacked(weights: Any, names: Sequence[str], shape: tuple[int, ...]) -> np.ndarray:
-    """Return weights for outputs of a shape, with a last axis for their names."""
+def by_shapes(flat: np.ndarray, shapes: Shapes, axis: int | None = None) -> dict[str, Any]:
+    """Split an axis, by default the last, among some names. A single number becomes a float."""
+    axis, found, start = flat.ndim - 1 if axis is None else axis, {}, 0
+    for name, shape in shapes.items():
+        size = int(np.prod(shape))
+        part = flat[(*[slice(None)] * axis, slice(start, start + size))]
+        part = part.reshape((*flat.shape[:axis], *shape, *flat.shape[axis + 1 :]))
+        found[name], start = part if part.ndim else float(part), start + size
+    return found
+
+
+def _stacked(weights: Any, outputs: Shapes, lead: tuple[int, ...]) -> np.ndarray:
+    """Return weights for outputs with some leading axes, and a last one for all their scalars."""
+    names = list(outputs)
     if not isinstance(weights, Mapping):
         raise TypeError(
-            f"weights must map some of the outputs {list(names)} to numbers or arrays, not "
+            f"weights must map some of the outputs {names} to numbers or arrays, not "
             f"{weights!r:.80}."
         )
-    stacked = np.zeros((*shape, len(names)))
+    parts = {name: np.zeros((*lead, *shape)) for name, shape in outputs.items()}
     for name, value in weights.items():
         if name not in names:
-            raise ValueError(f"There is a weight for {name!r}, but the outputs are {list(names)}.")
+            raise ValueError(f"There is a weight for {name!r}, but the outputs are {names}.")
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value
         try:
             if np.iscomplexobj(array) or value is None or isinstance(value, str):
                 raise TypeError
-            stacked[..., names.index(name)] = array
+            parts[name][...] = array
         except (TypeError, ValueError):
             raise ValueError(
                 f"The weights of {name!r} must be a real number or an array that fits the output's "
-                f"shape {shape}, not {value!r:.80}."
+                f"shape {parts[name].shape}, not {value!r:.80}."
             ) from None
-    return stacked
+    flat = (parts[name].reshape(*lead, int(np.prod(shape))) for name, shape in outputs.items())
+    return np.concatenate([np.zeros((*lead, 0)), *flat], axis=-1)
 
 
-def _check_finite(weights: np.ndarray, converged: Any, names: Sequence[str]) -> None:
+def _check_finite(weights: np.ndarray, converged: Any, outputs: Shapes) -> None:
     """Raise for NaN among the weights. Those of a failed run are often made from its NaN."""
     if not np.isfinite(weights).all():
-        good = np.isfinite(weights[converged]).reshape(-1, len(names)).all(axis=0)
-        for name in (name for name, is_good in zip(names, good) if not is_good):
-            raise ValueError(f"The weights of {name!r} hold NaN or infinity.")
+        for name, part in by_shapes(weights[converged], outputs).items():
+            if not np.isfinite(part).all():
+                raise ValueError(f"The weights of {name!r} hold NaN or infinity.")
 
 
 def _in_order(steps: Sequence[int], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,16 +89,6 @@ def _in_order(steps: Sequence[int], weights: np.ndarray) -> tuple[np.ndarray, np
     return frames[: last + 1], summed[:, : last + 1]
 
 
-def _by_input(flat: np.ndarray, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
-    """Split the last axis among the inputs."""
-    found, start = {}, 0
-    for name, shape in shapes.items():
-        size = int(np.prod(shape))
-        found[name] = flat[..., start : start + size].reshape(*flat.shape[:-1], *shape)
-        start += size
-    return found
-
-
 def _by_run(part: Any, count: int) -> np.ndarray | None:
     if part is None:
         return None
@@ -95,8 +100,8 @@ def swept_back(
     call: Callable[..., int],
     solution: Any,
     weights: Any,
-    names: Sequence[str],
-    shapes: Mapping[str, tuple[int, ...]],
+    outputs: Shapes,
+    shapes: Shapes,
     run: tuple[Sequence[int] | None, int, Any, Any],
 ) -> tuple[Gradient, int]:
     """Return the gradient of a weighted sum of a solution's outputs, and the status bits.
@@ -107,8 +112,8 @@ def swept_back(
         The C function. It takes the arguments of ``roc_adjoint`` from `count` on, but for `ends`.
     solution, weights
         The user's arguments.
-    names, shapes
-        Those of the outputs, and of the inputs by name.
+    outputs, shapes
+        The shapes of the outputs and of the inputs, by name.
     run
         A loop's recorded steps, its number of passes, its start's carry and its inputs.
     """
@@ -116,9 +121,9 @@ def swept_back(
     if not ((lead := mu.shape[:-1]) or converged):
         raise ValueError("This reduced solve failed, so it has no gradient.")
     count, frames = (lead or (1,))[0], 1 if steps is None else len(steps)
-    stacked = _stacked(weights, names, lead if steps is None else (*lead, frames))
-    _check_finite(stacked, converged, names)
-    stacked, states = stacked.reshape(count, frames, len(names)), solution._states
+    stacked = _stacked(weights, outputs, lead if steps is None else (*lead, frames))
+    _check_finite(stacked, converged, outputs)
+    stacked, states = stacked.reshape(count, frames, stacked.shape[-1]), solution._states
     states = states.reshape(count, frames, states.shape[-1])
     if not (steps is None or isinstance(steps, range)):
         needed, stacked = _in_order(steps, stacked)
@@ -142,4 +147,4 @@ def swept_back(
     if swept < passes:
         flat = np.pad(flat, [(0, 0), (0, passes - swept), (0, 0)])
         flat[~np.atleast_1d(converged)] = np.nan
-    return Gradient(results[0], _by_input(flat if lead else flat[0], shapes)), status
+    return Gradient(results[0], by_shapes(flat if lead else flat[0], shapes)), status

@@ -77,7 +77,7 @@ def _load(source: str, flags: tuple[str, ...]) -> ctypes.CDLL:
 def driver_source() -> str:
     """Return the hand-written solver as one translation unit."""
     before = "dense qr model blocks system solver secant run bases estimate gradient roots".split()
-    paths = [C_DIRECTORY / f"{name}.h" for name in (*before, "pullback", "tape")]
+    paths = [C_DIRECTORY / f"{name}.h" for name in (*before, "pullback", "tape", "formulas")]
     paths += OPERATIONS.values()
     paths += [C_DIRECTORY / name for name in ("passes.h", "stepping.h", "adjoint.h", "driver.c")]
     lines = "\n".join(path.read_text() for path in paths).splitlines(True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from firedrake_roc.online.formulas import Formulas
 from firedrake_roc.online.plan import Plan
 from firedrake_roc.ranges.signals import Signals
 from firedrake_roc.ranges.space import ParameterSpace
@@ -223,6 +224,18 @@ class ModelData:
     reach: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # likewise
     signals: Signals | None = None  # by which training runs a loop with inputs
     bases: Bases | None = None
+    formulas: Formulas | None = None  # that give the outputs from the functionals, if any do
+    hidden_steps: int = 0  # passes that show no results, since their function never yields
+
+    @property
+    def steps(self) -> int:
+        """The number of passes, as the user sees a run."""
+        return self.plan.steps - self.hidden_steps
+
+    @property
+    def output_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each output, by name. `output_names` has a label for each scalar."""
+        return self.formulas.shapes if self.formulas else dict.fromkeys(self.output_names, ())
 
     @property
     def each(self) -> tuple["ModelData", ...]:

@@ -118,15 +118,18 @@ class Engine:
     """A packed model, bound to the compiled solver. It checks no input."""
 
     def __init__(self, data: ModelData, kernels: Kernels, all_rows: bool = False) -> None:
-        top, steps = data.truncations[-1], data.plan.steps
+        top, steps = data.truncations[-1], data.steps
         sizes = data.space.parameters.dimension, len(top.factor), data.size, len(data.widths)
         lineage = top.lineage
         if data.bases:
             lineage = hashlib.sha256(lineage + data.bases.frames.tobytes()).digest()
         frames = range(steps + 1) if steps else None
-        factors = tuple(np.resize(top.output_factors, len(data.output_names)).tolist())
+        groups = data.formulas.groups if data.formulas else np.arange(len(data.output_names))
+        factors = tuple(np.resize(top.output_factors, len(groups))[groups].tolist())
         spans = len(data.each), len(data.truncations)
         self.layout = Layout(*sizes, data.output_names, factors, lineage, frames, steps, *spans)
+        if any(data.output_shapes.values()):
+            self.layout = replace(self.layout, output_shapes=data.output_shapes)
         self.ints, self.reals = pack(data, all_rows)
         self._data, self._kernels, self._driver = data, kernels, load_driver()
         self._bind(None)
@@ -163,7 +166,7 @@ class Engine:
     def _bind(self, recorded: np.ndarray | None) -> None:
         self._recorded = recorded
         pointers = [a if a is None else a.ctypes.data for a in (self.ints, self.reals, recorded)]
-        steps = self.layout.steps, bool(self._data.plan.steps)
+        steps = self.layout.steps, bool(self._data.steps)
         self._packed = (ctypes.c_void_p * 6)(self._kernels.address, *pointers, *map(int, steps))
         self.call = partial(self._driver.roc_solve, ctypes.addressof(self._packed))
         self.call_in = partial(self._driver.roc_run, ctypes.addressof(self._packed))

@@ -52,7 +52,7 @@ def _variables(data: ModelData) -> list[_Variable]:
 
 
 def _description(data: ModelData, name: str, guid: str, step_size: float) -> bytes:
-    variables, is_loop = _variables(data), bool(data.plan.steps)
+    variables, is_loop = _variables(data), bool(data.steps)
     names = [_NO_TEXT.sub(lambda found: ascii(found[0])[1:-1], each.name) for each in variables]
     if twice := [each for each, count in Counter(names).items() if count > 1 or not each]:
         raise ValueError(
@@ -72,7 +72,7 @@ def _description(data: ModelData, name: str, guid: str, step_size: float) -> byt
     categories = ElementTree.SubElement(root, "LogCategories")
     for category in ("logStatusWarning", "logStatusError"):
         ElementTree.SubElement(categories, "Category", name=category)
-    end = step_size * max(1, data.plan.steps)
+    end = step_size * max(1, data.steps)
     ElementTree.SubElement(
         root, "DefaultExperiment", startTime="0", stopTime=repr(end), stepSize=repr(step_size)
     )
@@ -114,7 +114,7 @@ def write_fmu(
     description = _description(data, name, guid, step)
     starts = [each.start for each in _variables(data) if each.start is not None]
     values = {"guid": guid, "step_size": repr(step), "starts": c_numbers(np.append(starts, 0))}
-    flags = {"is_loop": int(data.plan.steps > 0), "reads_the_time": int(data.plan.reads_the_time)}
+    flags = {"is_loop": int(data.steps > 0), "reads_the_time": int(data.plan.reads_the_time)}
     source = model + filled("fmu.c.in", values | flags)
     binary = portable_library(source)
 

@@ -239,7 +239,7 @@ class ReducedModel:
         inputs, call = self._data.space.inputs, partial(self._engine.sweep_back, ends)
         shapes, run = inputs.named_shapes, (layout.frames, layout.steps)
         gradient, status = swept_back(
-            call, solution, weights, names, shapes, (*run, *solution._origin)
+            call, solution, weights, self._data.output_shapes, shapes, (*run, *solution._origin)
         )
         if status & NOT_SMOOTH:
             report_gradient(self._data, solution)

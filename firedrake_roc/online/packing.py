@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from firedrake_roc.online import formulas
 from firedrake_roc.online.data import ModelData, ReducedEquation, System
 from firedrake_roc.online.records import Writer, round_up, struct
 from firedrake_roc.online.starts import Inverses, fit_locally
@@ -352,7 +353,8 @@ def pack(
         factor=top.factor,
         floor=top.floor,
         stride=1 if plan.inputs else max(1, plan.steps // _WATCHED_STEPS),
-        outputs=data.functionals.rows,
+        outputs=data.formulas.results.shape[1] if data.formulas else data.functionals.rows,
+        hidden_steps=data.hidden_steps,
         equations=len(data.equations),
         scratch=_scratch_size(data),
         tolerance=top.tolerance,
@@ -369,6 +371,7 @@ def pack(
         wide_ld=round_up(len(data.truncations), 8),
         **_anchor_fields(data, ld),
         **plan.packed,
+        **formulas.packed(data.formulas),
     )
     out.extend(each)
     return out.arrays()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from firedrake_roc.online.adjoint import by_shapes
 from firedrake_roc.online.steps import PROGRESS
 
 # The start of a record, as ``c/driver.c`` writes it.
@@ -29,6 +30,7 @@ class Layout:
     span: int  # the vectors of the wide basis, which holds them all; `size`, if there is one
     carries: tuple[int, int] = (0, 0)  # the length of a loop's carry, and with gradients
     identity: bytes = b""  # the same for models that can go on from each other's runs
+    output_shapes: dict[str, tuple[int, ...]] | None = None  # if any output is an array
 
     @property
     def coefficients(self) -> int:
@@ -190,6 +192,9 @@ class ReducedSolution:
     def outputs(self) -> dict[str, Any]:
         """The value of each output, by name."""
         layout = self._layout
+        if layout.output_shapes:
+            flat = layout.unfolded(self._records)[..., layout.state : layout.results]
+            return by_shapes(flat, layout.output_shapes)
         if layout.frames is None:
             named = enumerate(layout.output_names, HEADER + layout.fields + layout.state)
             return {name: self._entry(index, float) for index, name in named}
@@ -200,12 +205,16 @@ class ReducedSolution:
     def output_error_estimates(self) -> dict[str, Any]:
         """An estimate of each output's error, in its own units. For a loop, at the worst step."""
         layout, fields = self._layout, self.error_estimate
+        if layout.output_shapes:
+            return by_shapes(np.multiply.outer(fields, layout.output_factors), layout.output_shapes)
         return {name: k * fields for name, k in zip(layout.output_names, layout.output_factors)}
 
     @property
     def gradients(self) -> dict[str, np.ndarray]:
         """The p derivatives of each output, by name. Needs ``gradients=True``."""
         rows = self._derivatives()
+        if self._layout.output_shapes:
+            return by_shapes(rows, self._layout.output_shapes, rows.ndim - 2)
         return {name: rows[..., k, :] for k, name in enumerate(self._layout.output_names)}
 
     @property

@@ -131,10 +131,8 @@ class Interpolate(Operation):
         spaces = [
             (V.mesh(), V.ufl_element()) for V in (given.target_space, target.function_space())
         ]
-        if set(extract_domains(value)) - {target.function_space().mesh()}:
-            raise ValueError(
-                "it involves more than one mesh. Work on one, made before the function"
-            )
+        if set(extract_domains(value)) - {V.mesh() for V in target.function_space()}:
+            raise ValueError("it involves more than one mesh. Work on one")
         if given.arguments()[1:] or spaces[0] != spaces[1]:
             raise ValueError("it interpolates into another space than its target's. Use that one")
         if options.subset is not None or options.access not in (None, fd.WRITE):

@@ -10,10 +10,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.widgets import Slider
 from scipy.spatial import Delaunay
 
-from firedrake_roc.backend.arrays import owned
+from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.elements import discontinuous_element
 from firedrake_roc.backend.entities import Entities
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
+from firedrake_roc.ranges.tables import scalar_labels
 from firedrake_roc.reducer import ROCReducer
 
 _ROW, _PICTURE = 0.3, 4.0  # inches
@@ -39,7 +40,7 @@ class _Samples:
 
     def of(self, field: fd.Function) -> np.ndarray:
         """Return the position and the value, or the length, at each node."""
-        self._field.assign(field)
+        writable(self._field)[...] = owned(field)  # a function's result has a mesh of its own
         return owned(self._table.interpolate(self._expression)).copy()
 
 
@@ -57,7 +58,7 @@ class Explorer:
         The one that is shown, or None if the solve failed.
     """
 
-    def __init__(self, reducer: ROCReducer, function: fd.Function | None) -> None:
+    def __init__(self, reducer: ROCReducer, function: fd.Function | str | None) -> None:
         trainer = reducer._finished("explore")
         work = trainer.work
         self._reducer, self._script, self._space = reducer, work.script, work.space
@@ -66,7 +67,10 @@ class Explorer:
                 "explore supports meshes in one and two dimensions, on one rank. Save the model "
                 "and load it in a serial script, or write reducer.reconstruct() to a VTKFile."
             )
+        plain = self._script.plain
+        self._name = plain.field_name(function) if plain else None
         self._function = self._script.state_function(function).subfunctions[0]
+        self._steps = trainer.model._layout.steps
         with self._script.borrowed():
             self._samples = _Samples(self._function)
         self._ends = trainer.model._data.trained_range
@@ -77,7 +81,7 @@ class Explorer:
         self._solve()
 
     def _lay_out(self) -> None:
-        space, steps = self._space, self._script.steps
+        space, steps = self._space, self._steps
         rows = len(self._free) + bool(steps)
         self.figure = plt.figure(figsize=(9, _PICTURE + _ROW * rows), layout="constrained")
         grid = self.figure.add_gridspec(
@@ -112,7 +116,7 @@ class Explorer:
         try:
             model, p = self._reducer._finished("explore").model, self._space.parameters.dimension
             held = self._space.inputs.as_mapping(self._mu[p:])
-            inputs = {name: [value] * self._script.steps for name, value in held.items()}
+            inputs = {name: [value] * self._steps for name, value in held.items()}
             self.solution = model.solve(self._mu[:p].copy(), inputs=inputs or None)
         except ReducedSolveError as error:
             self.solution, self._failure = None, str(error)
@@ -126,17 +130,17 @@ class Explorer:
         if self.solution is None:
             self._ax.set_title(self._failure, wrap=True, fontsize="small")
         else:
-            step = int(self._step.val) if self._script.steps else 0
+            step = int(self._step.val) if self._steps else 0
             self._ax.set_title(f"estimated error {self.solution.error_estimate:.1e}")
             self._draw_field(step)
             self._draw_outputs(step)
         self.figure.canvas.draw_idle()
 
     def _draw_field(self, step: int) -> None:
-        field = self._reducer.reconstruct(self.solution, step, self._function)
+        field = self._reducer.reconstruct(self.solution, step, self._name or self._function)
         with self._script.borrowed():
             self._script.assign(self._mu)
-            *x, values = self._samples.of(field).T
+            *x, values = self._samples.of(field.subfunctions[0]).T
         cells = self._samples.cells
         if len(x) == 1:
             gaps = [(0, 0), (0, 1)]
@@ -149,25 +153,31 @@ class Explorer:
 
     def _draw_outputs(self, step: int) -> None:
         outputs, errors = self.solution.outputs, self.solution.output_error_estimates
-        if not self._script.steps:
+        if not self._steps:
+            shown = {name: np.ravel(value)[-1] for name, value in outputs.items() if np.size(value)}
             lines = (
-                f"{name} = {value:.6g} ± {errors[name]:.1e}" for name, value in outputs.items()
+                f"{name}{'[-1]' * bool(np.ndim(outputs[name]))} = {value:.6g} ± {np.max(errors[name]):.1e}"
+                for name, value in shown.items()
             )
             self._side.text(0, 0.5, "\n".join(lines), va="center", parse_math=False)
         elif outputs:
             self._side.set_axis_on()
             for name, values in outputs.items():
-                self._side.plot(
-                    values,
-                    "-o",
-                    markevery=[step],
-                    label=f"{name} = {values[step]:.6g} ± {errors[name]:.1e}",
-                )
+                for index, text in zip(
+                    np.ndindex(values.shape[1:]), scalar_labels(name, values.shape[1:])
+                ):
+                    curve, error = values[:, *index], np.asarray(errors[name])[index]
+                    self._side.plot(
+                        curve,
+                        "-o",
+                        markevery=[step],
+                        label=f"{text} = {curve[step]:.6g} ± {error:.1e}",
+                    )
             self._side.set_xlabel("step")
             self._side.legend(fontsize="small")
 
 
-def explore(reducer: ROCReducer, function: fd.Function | None = None) -> Explorer:
+def explore(reducer: ROCReducer, function: fd.Function | str | None = None) -> Explorer:
     """Draw the field, the outputs and the estimate, with a slider for each parameter and the step.
 
     Call ``plt.show()`` afterwards. In Jupyter, run ``%matplotlib widget`` first.

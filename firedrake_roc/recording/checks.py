@@ -1,7 +1,7 @@
 """What a function may not do, in its first runs or in any later one. All of it is collective."""
 
 from collections import deque
-from collections.abc import Callable, Container, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Generator, Iterator, Mapping
 from contextlib import closing
 from itertools import compress, islice
 from typing import Any
@@ -24,12 +24,6 @@ from firedrake_roc.statement.refusals import refuse
 _REPEATED = 1e-5
 # And by this share where none has had a part. A field so small next to the largest is noise.
 _ROUND_OFF = 1e-12
-_READS_PYTHON = (
-    "Python has taken a number or a branch from a parameter or the state. Write that in UFL: with "
-    "the Constant in place of float(), and conditional() in place of if. An assembled number is "
-    "followed through arithmetic and the elementary functions of UFL and NumPy, but not through "
-    "float(), math or an array."
-)
 
 
 def check_faults(liveness: Liveness, watcher: Watcher) -> None:
@@ -128,7 +122,7 @@ class CheckedRun:
         self._liveness, self._on_line = liveness, on_line
         self._search = ErraticSearch(liveness, erratics)
         self._record, self._waiting = liveness.record, deque(liveness.live)
-        self._recorder = next_recorder(self._record.recorder, self._check_line)
+        self._recorder: Any = next_recorder(self._record.recorder, self._check_line)
         self._recorder.before_solve = self._search.before_solve
         # The same order on every rank, though their variables differ.
         used = (v for line in liveness.kept + liveness.replayable for v in line.variables)
@@ -139,7 +133,7 @@ class CheckedRun:
     def _refusal(self, what: str) -> NotImplementedError:
         if failed := self._recorder.failed_solve:
             return refuse(failed.what, failed.remedy)
-        return refuse(what, _READS_PYTHON)
+        return refuse(what, self._recorder.remedy)
 
     def _new_starts(self) -> list[Variable]:
         """Return the variables that the run has started since this was last called."""
@@ -175,21 +169,21 @@ class CheckedRun:
             raise self._refusal(what)
         self._on_line(expected or line, call.items[0])
 
-    def steps(self, parameters: Iterable[tuple] = ()) -> Generator[int, None, None]:
-        """Yield each step. The caller puts back the parameters, and what the record changes.
+    def _check_step(self, step: int) -> None:
+        self._check_values()
+        if self._waiting and self._waiting[0].step == step:
+            raise self._refusal(f"a run that leaves out {self._waiting[0].description}")
 
-        `parameters` are pairs of a coefficient and its values, if not the present ones.
-        """
-        liveness, waiting, step, last = self._liveness, self._waiting, -1, self._record.steps
+    def steps(self) -> Generator[int, None, None]:
+        """Yield each step. The caller puts back what the record changes."""
+        liveness, step, last = self._liveness, -1, self._record.steps
         watcher, recorded = self._recorder.watcher, self._record.watcher
         held = [(recorded.outside[v], recorded.found[v]) for v in liveness.changed]
         try:
-            watcher.set_values([*parameters, *held])
+            watcher.set_values(held)
             with closing(self._recorder.run()) as steps:
                 for step in steps:
-                    self._check_values()
-                    if waiting and waiting[0].step == step:
-                        raise self._refusal(f"a run that leaves out {waiting[0].description}")
+                    self._check_step(step)
                     if step > last:
                         break
                     yield step

@@ -17,8 +17,8 @@ from firedrake_roc.program.conventions import Conventions
 from firedrake_roc.program.program import Line, Program
 from firedrake_roc.recording.lines import Operand, RecordedLine
 from firedrake_roc.recording.liveness import Liveness
-from firedrake_roc.recording.sharing import routines_of
-from firedrake_roc.recording.storage import Allocation, Doubles, FixedConstant
+from firedrake_roc.recording.sharing import Routine, routines_of
+from firedrake_roc.recording.storage import Allocation, Defined, Doubles, FixedConstant
 from firedrake_roc.statement.expressions import shaped
 
 
@@ -54,6 +54,8 @@ class Folding:
         On doubles.
     positions
         For each recorded line that the program has, by its number.
+    readings
+        Likewise, the routine of each reading.
     """
 
     def __init__(
@@ -61,10 +63,11 @@ class Folding:
     ) -> None:
         self._doubles, steps = doubles, liveness.record.steps
         passes: list[list[RecordedLine]] = [[] for _ in range(steps + 1)]
-        for line in map(allocation.renamed, liveness.live):
+        followed = (line for line in liveness.kept if line.is_reading or liveness.follows(line))
+        for line in map(allocation.renamed, followed):
             if line.numbers:
                 _check_finite(line)
-            if not isinstance(line.writes[0], FixedConstant):
+            if not isinstance(line.writes[0], FixedConstant | Defined):
                 passes[line.step].append(line)
         if conventions.align_passes:
             passes = conventions.align_passes(passes, doubles)
@@ -72,6 +75,9 @@ class Folding:
         self._routines = routines_of(
             lines, steps, doubles, liveness.parameters, conventions.shares_operations
         )
+        self.readings = {n.number: self._routines[n] for n in lines if n.is_reading}
+        idle = {n for n in lines if n.is_reading and self._routines[n].is_direct}
+        passes = [[line for line in each if line not in idle] for each in passes]
         course = course_of([tuple(self._routines[n].key(n) for n in each) for each in passes])
         alike = defaultdict(list)
         for each, number in zip(passes, course.passes(steps)):
@@ -81,6 +87,10 @@ class Folding:
         shifts = list(self._shifts(allocation))
         folded = (self._pass(shifts if number else [], alike[number]) for number in sorted(alike))
         self.program = Program(tuple(folded), course, steps)
+
+    def routine(self, line: RecordedLine) -> Routine:
+        """Return that of one of the record's lines that the program has."""
+        return next(each for n, each in self._routines.items() if n.number == line.number)
 
     def _shifts(self, allocation: Allocation) -> Iterator[Line]:
         """Yield the lines that open each pass after step 0. They move the time levels on."""
@@ -96,6 +106,9 @@ class Folding:
         for alike in zip(*steps):
             first, routine = alike[0], self._routines[alike[0]]
             place = f"{first.place}, where it writes {first.target.label},"
+            if first.is_reading:
+                lines += (Line(operation, first.place) for operation in self._computed(alike))
+                continue
             operations = self._plain(alike) if first.is_plain else self._computed(alike)
             before = len(lines) + (0 if first.is_plain else operations.index(routine.operation))
             lines += (Line(operation, place) for operation in operations)

@@ -2,9 +2,10 @@
 
 import inspect
 from collections import deque
-from collections.abc import Callable, Generator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -16,12 +17,12 @@ from firedrake_roc.backend.views import fields_in, whole_of
 from firedrake_roc.outputs import PointValue
 from firedrake_roc.program.conventions import Conventions
 from firedrake_roc.program.flow import Variable
-from firedrake_roc.program.loop import has_equation, loop_of
+from firedrake_roc.program.loop import Loop, has_equation, loop_of
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.recording.checks import CheckedRun, check_record
 from firedrake_roc.recording.erratics import SEARCHED_RUNS, Erratics
 from firedrake_roc.recording.folding import Folding
-from firedrake_roc.recording.lines import Made, RecordedLine
+from firedrake_roc.recording.lines import Made, Operand, RecordedLine
 from firedrake_roc.recording.liveness import Liveness
 from firedrake_roc.recording.record import Record, named_by, record
 from firedrake_roc.recording.recorder import Simulation
@@ -29,13 +30,17 @@ from firedrake_roc.recording.sharing import Formal
 from firedrake_roc.recording.storage import Allocation, Doubles
 from firedrake_roc.statement.expressions import among, data_of, is_uniform, replaced
 
-_NOTHING_TO_REDUCE = (
-    "The function solves for no Function that was made outside it, or for none that a parameter "
-    "bears on, so there is nothing to reduce. Make the solution before the function, and use each "
-    "parameter's Constant itself, without float()."
-)
-
 _OFF_CENTRE = 0.45  # of each range, since a symmetric one can be singular in the middle
+
+
+def ignore(*_: Any) -> None:
+    """Do nothing."""
+
+
+def copy_fields(double: Any, source: Any) -> None:
+    """Give a double the values of what it stands for, which may be on another run's mesh."""
+    for ours, theirs in zip(fields_in(double), fields_in(source)):
+        writable(ours)[...] = owned(theirs)
 
 
 def is_function(given: Any) -> bool:
@@ -62,7 +67,16 @@ class RecordedFunction:
         The user's fields and Constants that the function changes.
     read, left
         As for `Loop`.
+    defining_inputs
+        The `inputs` of its `Allocation`.
     """
+
+    defining_inputs: set[Variable] | None = None
+    nothing_to_reduce = (
+        "The function solves for no Function that was made outside it, or for none that a "
+        "parameter bears on, so there is nothing to reduce. Make the solution before the function, "
+        "and use each parameter's Constant itself, without float()."
+    )
 
     def __init__(
         self, function: Callable, parameters: Any, inputs: Any, outputs: Any, shape: Any
@@ -76,16 +90,25 @@ class RecordedFunction:
         own_inputs = [each.coefficient for each in inputs.values()]
         simulation = Simulation(function, self._parameters, own_inputs, shape is not None)
         self.record = self._first_run(simulation, named_by(function) + measured + moving)
+        self._sort_out(measured, moving)
+        if not all(self.reads(c) or among(c, measured + moving) for c in self._parameters):
+            # So that a line that freezes a parameter is named.
+            self.try_at([self._space.low, self._space.high])
+
+    def _sort_out(self, measured: list, moving: list, readings: list | None = None) -> None:
+        """Find what is live in the record, given what the outputs and the shape read."""
         watcher, self.erratics = self.record.watcher, Erratics()
-        self.liveness = Liveness(
-            self.record, watcher.variables_of(self._parameters), watcher.variables_of(measured)
-        )
+        variables = map(watcher.variables_of, (self._parameters, measured))
+        self.liveness = Liveness(self.record, next(variables), next(variables), readings)
         self.written = [watcher.outside[variable] for variable in self.liveness.changed]
         self.read = tuple((item, digest(item)) for item in self.liveness.sources)
         self.left: dict[int, bytes] = {}
         check_record(self.liveness, watcher.variables_of(moving))
-        if not all(self.reads(c) or among(c, measured + moving) for c in self._parameters):
-            self._try_the_ends()  # so that a line that freezes a parameter is named
+
+    @property
+    def given(self) -> tuple[set[Variable], dict[Operand, Any]]:
+        """The variables that need no doubles, and their objects."""
+        return self.liveness.fixed, self.record.watcher.objects
 
     def _at(self, point: np.ndarray) -> list[tuple]:
         ends = np.cumsum([owned(item).size for item in self._parameters])
@@ -101,24 +124,38 @@ class RecordedFunction:
         inside = space.from_unit(np.full(len(present), _OFF_CENTRE))
         return record(simulation, known, self._at(inside))
 
-    def run(self, on_line: Callable[[RecordedLine, Any], None], *point: np.ndarray) -> Generator:
+    def run(
+        self,
+        on_line: Callable[[RecordedLine, Any], None] = ignore,
+        on_hidden_step: Callable[[int], None] = ignore,
+    ) -> Generator[int, None, None]:
         """Call the function, and yield each step. The caller puts back what is `written`.
 
-        `on_line` is as for `CheckedRun`. Without a `point`, the parameters stay as they are.
+        `on_line` is as for `CheckedRun`. A function without arguments has no hidden steps.
         """
-        parameters = self._at(*point) if point else ()
-        return CheckedRun(self.liveness, self.erratics, on_line).steps(parameters)
+        return CheckedRun(self.liveness, self.erratics, on_line).steps()
 
-    def _try_the_ends(self) -> None:
-        """Run at both ends of the range."""
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Allow runs at other parameters, and put back what those write."""
         before = [(item, owned(item).copy()) for item in self._parameters + self.written]
         try:
-            for end in (self._space.low, self._space.high):
-                with suppress(fd.ConvergenceError):
-                    deque(self.run(lambda *_: None, end), maxlen=0)
+            yield
         finally:
             for item, values in before:
                 writable(item)[...] = values
+
+    def _assign(self, point: np.ndarray) -> None:
+        for item, values in self._at(point):
+            writable(item).flat[:] = values
+
+    def try_at(self, points: Iterable[np.ndarray]) -> None:
+        """Hold the runs at some points to the record."""
+        with self.borrowed():
+            for point in points:
+                self._assign(point)
+                with suppress(fd.ConvergenceError):
+                    deque(self.run(), maxlen=0)
 
     def look_for_erratics(self, assign: Callable[[np.ndarray], None]) -> None:
         """Run at both ends of the range, unless training has made runs: a loaded model has not.
@@ -130,7 +167,7 @@ class RecordedFunction:
         ):
             assign(end)
             try:
-                deque(self.run(lambda *_: None), maxlen=0)
+                deque(self.run(), maxlen=0)
             except fd.ConvergenceError:
                 self.erratics.runs += 1
 
@@ -196,31 +233,46 @@ class FunctionLoop:
     ----------
     recorded
         The function.
-    loop, outputs
-        What the model follows, and the outputs. Both are in terms of `doubles`.
-    positions
-        As for `Folding`.
+    folding, positions
+        Its program, and where each line has gone in that.
     """
 
     def __init__(self, function: RecordedFunction, conventions: Conventions) -> None:
-        self.recorded, liveness, record = function, function.liveness, function.record
-        self.allocation = Allocation(liveness.live, liveness.kept, record.steps)
-        self.doubles = Doubles(liveness.fixed, record.watcher.objects, _needed_starts(liveness))
-        folding = Folding(liveness, self.allocation, self.doubles, conventions)
-        self.positions, loop = folding.positions, loop_of(folding.program)
+        self.recorded, liveness = function, function.liveness
+        self.allocation = Allocation(
+            liveness.live, liveness.kept, function.record.steps, function.defining_inputs
+        )
+        self.doubles = Doubles(*function.given, _needed_starts(liveness))
+        self.folding = Folding(liveness, self.allocation, self.doubles, conventions)
+        self.positions = self.folding.positions
+
+    @cached_property
+    def loop(self) -> Loop:
+        """What the model follows, on `doubles`."""
+        function, loop = self.recorded, loop_of(self.folding.program)
         if not has_equation(loop.primitives):
-            raise ValueError(_NOTHING_TO_REDUCE)
+            raise ValueError(function.nothing_to_reduce)
         hidden = {key: double for key, double in self._hidden().items() if key in loop.start}
-        self.loop = replace(
+        return replace(
             loop,
             hidden=loop.hidden | hidden,
             read=function.read,
-            held=loop.held | record.recorder.resets,
+            held=loop.held | function.record.recorder.resets,
             left=function.left,
         )
-        self.outputs = outputs = function.outputs
-        if isinstance(outputs, Mapping):
-            self.outputs = {name: self._on_doubles(output) for name, output in outputs.items()}
+
+    @cached_property
+    def outputs(self) -> Any:
+        """The outputs, on `doubles`."""
+        if not isinstance(outputs := self.recorded.outputs, Mapping):
+            return outputs
+        return {name: self._on_doubles(output) for name, output in outputs.items()}
+
+    def _shown(self) -> set[Variable]:
+        """Return the lasting variables of the fields that the function makes, and the user sees."""
+        liveness = self.recorded.liveness
+        left_out = (line for line in liveness.kept if not liveness.follows(line))
+        return {self.allocation.lasting(v, line.step) for line in left_out for v in line.reads}
 
     def _hidden(self) -> dict[int, Any]:
         """Return the doubles whose errors do not count, each with the field that measures it.
@@ -233,11 +285,9 @@ class FunctionLoop:
             self.doubles.fields,
             self.allocation.lasting,
         )
-        hidden = {
-            storage_of(f): f for variable, f in fields.items() if isinstance(variable, Formal)
-        }
-        left_out = (line for line in liveness.kept if not liveness.follows(line))
-        shown = {lasting(variable, line.step) for line in left_out for variable in line.reads}
+        shown = self._shown()
+        formals = (f for v, f in fields.items() if isinstance(v, Formal) and v not in shown)
+        hidden = {storage_of(f): f for f in formals}
         for line in (line for line in liveness.live if not line.target.is_constant):
             served = line.served.variables if line.served else ()
             for k, variable in enumerate(line.writes):
@@ -258,23 +308,26 @@ class FunctionLoop:
         return replace(output, expression=new) if isinstance(output, PointValue) else new
 
     def run(
-        self, catch_up: Callable[[int], None], follow: Callable[[int], None]
+        self,
+        catch_up: Callable[[int], None],
+        follow: Callable[[int], None],
+        on_hidden_step: Callable[[int], None] = ignore,
     ) -> Generator[int, None, None]:
         """Call the function, and yield each step. The caller puts back what that writes.
 
         After each live line, `catch_up` is told how many lines of the program's pass come before
         it. Then the doubles get its result, and `follow` is told how many are done.
+        `on_hidden_step` is given each step that ends within a call.
         """
 
         def on_line(line: RecordedLine, target: Any) -> None:
             if position := self.positions.get(line.number):
                 catch_up(position.before)
                 for double in map(self.doubles.of, position.targets):
-                    for ours, theirs in zip(fields_in(double), fields_in(target)):
-                        writable(ours)[...] = owned(theirs)
+                    copy_fields(double, target)
                 follow(position.done)
 
-        return self.recorded.run(on_line)
+        return self.recorded.run(on_line, on_hidden_step)
 
     def double_of(self, item: Any) -> Any:
         """Return the double of one of the user's fields or Constants, if the model changes that."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ufl.duals import is_dual
 
+from firedrake_roc.backend.meshes import space_key
 from firedrake_roc.operations.evaluate import Evaluate
 from firedrake_roc.operations.solve import Solve
 from firedrake_roc.program.flow import Variable
@@ -17,7 +18,8 @@ from firedrake_roc.recording.patterns import Pattern
 _ROUND_OFF = 1e-12  # by which a number may differ from run to run, relatively
 
 
-def _are_close(ours: tuple, theirs: tuple) -> bool:
+def are_close(ours: tuple, theirs: tuple) -> bool:
+    """Return whether the plain numbers of two runs are the same."""
     return ours == theirs or np.allclose(ours, theirs, rtol=_ROUND_OFF, atol=0, equal_nan=True)
 
 
@@ -58,6 +60,14 @@ class Operand:
         """Whether it is a Cofunction."""
         return not self.is_constant and is_dual(self.space)
 
+    def is_like(self, other: "Operand") -> bool:
+        """Return whether it stands for the same as one of another run, which had its own meshes."""
+        if (self.variables, self.component) != (other.variables, other.component):
+            return False
+        if self.is_constant or other.is_constant:
+            return self.space == other.space
+        return self.space is other.space or space_key(self.space) == space_key(other.space)
+
     def whole(self) -> "Operand":
         """Return the operand of all components."""
         return self if self.component is None else replace(self, component=None)
@@ -94,6 +104,9 @@ class RecordedLine(Line):
         As for `Operation`.
     served
         If an Irksome stepper made the call, its solution.
+    is_reading
+        Whether it only hands the function's result a number or a Function. The model then has no
+        such line, and takes that at the end of the step.
     """
 
     _: KW_ONLY
@@ -107,6 +120,7 @@ class RecordedLine(Line):
     is_preparation: bool = False
     is_ours: bool = False
     served: Operand | None = None
+    is_reading: bool = False
 
     @property
     def target(self) -> Operand:
@@ -143,18 +157,20 @@ class RecordedLine(Line):
     @property
     def description(self) -> str:
         """What to call it in a refusal."""
+        if isinstance(made := self.writes[0], Made) and made.is_traced:
+            return f"a number of step {self.step}, in {self.place}"
         return f"the write to {self.target.label} in step {self.step}, in {self.place}"
 
     def difference(self, expected: "RecordedLine | None") -> str | None:
         """Return how it differs from the record's line, if it does."""
-        if not expected or (self.pattern.key, self.operands) != (
-            expected.pattern.key,
-            expected.operands,
+        is_alike = expected and self.pattern.key == expected.pattern.key
+        if not (
+            expected and is_alike and all(map(Operand.is_like, self.operands, expected.operands))
         ):
             instead = f", where the first had {expected.description}" if expected else ""
             return f"a run with other lines: it has {self.description}{instead}"
-        if not _are_close(self.literals, expected.literals):
+        if not are_close(self.literals, expected.literals):
             return f"a run with other lines: it has other numbers in the form of {self.description}"
-        if not _are_close(self.numbers, expected.numbers):
+        if not are_close(self.numbers, expected.numbers):
             return f"numbers that differ from run to run in {self.description}"
         return None

@@ -81,6 +81,9 @@ class Liveness:
     ----------
     record, parameters, measured
         The record, the variables of the parameters and inputs, and those that the outputs read.
+    readings
+        For a function that returns its results, the lines that those are taken from. They alone
+        tell what is live, and nothing is replayed.
 
     Attributes
     ----------
@@ -98,14 +101,26 @@ class Liveness:
         The variables whose start a solver has had a part in.
     """
 
-    def __init__(self, record: Record, parameters: set[Variable], measured: set[Variable]) -> None:
+    def __init__(
+        self,
+        record: Record,
+        parameters: set[Variable],
+        measured: set[Variable],
+        readings: list[RecordedLine] | None = None,
+    ) -> None:
         self.record, self.parameters, self.measured = record, parameters, measured
-        self._live, kept = _sort_out(Flow(record.lines), record.steps, measured)
+        self.readings, self._asked_for = readings or [], set[Variable]()
+        if readings is None:
+            self._live, kept = _sort_out(Flow(record.lines), record.steps, measured)
+            whole = Flow(record.lines + record.epilogue)
+            self._asked_for = _behind(whole, _outside(whole.written))
+        else:
+            read = _families(variable for line in readings for variable in line.reads)
+            self._live = kept = _behind(Flow(record.lines), read)
         self.kept = [line for line in record.lines if family(line.writes[0]) in kept]
         self.live = list(filter(self.follows, self.kept))
-        whole = Flow(record.lines + record.epilogue)
-        self._asked_for = _behind(whole, _outside(whole.written))
-        self.replayable = list(filter(self.is_replayable, whole.lines))
+        self.kept = sorted(self.readings + self.kept, key=lambda line: line.number)
+        self.replayable = list(filter(self.is_replayable, record.lines + record.epilogue))
         targets = (line.target for line in self.live + record.lines)
         self.comm = next((t.space.comm for t in targets if not t.is_constant), MPI.COMM_SELF)
         self.changed = self._changed()
@@ -118,7 +133,7 @@ class Liveness:
         self.inexact = {value.variable for value in preparations.following(solved)}
         used = Flow(sorted([*preparations.lines, *self.kept], key=lambda line: line.number))
         self.carried = used.read_at_start & record.watcher.outside.keys()
-        read = preparations.read_at_start | Flow(self.live).read_at_start
+        read = preparations.read_at_start | Flow(self.live + self.readings).read_at_start
         read = (read | record.recorder.read_by_python) & (self.fixed - parameters)
         self.sources = [item for key, item in record.watcher.outside.items() if key in read]
 
@@ -148,7 +163,7 @@ class Liveness:
         """Return whether the model leaves out a line on which something of the user's depends."""
         variable = line.writes[0]
         is_asked_for = not isinstance(variable, Made) or family(variable) in self._asked_for
-        return is_asked_for and not self.follows(line)
+        return is_asked_for and not (self.readings or self.follows(line))
 
     def label(self, variable: Variable) -> str:
         """Name a variable as the user knows it."""

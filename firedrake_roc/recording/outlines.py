@@ -15,6 +15,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from firedrake_roc.backend.arrays import holds_values
+from firedrake_roc.backend.meshes import mesh_key
 from firedrake_roc.statement.expressions import summands
 
 # Literals are listed once for each path that leads to them, and an expanded derivative has millions
@@ -126,7 +127,7 @@ def _expressions_in(o: Any) -> Iterator[tuple[int, Any]]:
     """Yield the expressions and Cofunctions that a form is made of, each with a key for its use."""
     if isinstance(o, ufl.Form):
         for each in o.integrals():
-            where = each.integral_type(), each.subdomain_id(), each.ufl_domain().ufl_id()
+            where = each.integral_type(), each.subdomain_id(), mesh_key(each.ufl_domain())
             yield key_of((where, each.metadata())), each.integrand()
     elif isinstance(o, ufl.FormSum):
         for weight, part in summands(o):

@@ -1,30 +1,27 @@
 """Where in the user's source a call is made."""
 
-import os
-import sysconfig
+from functools import lru_cache
 from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
-import firedrake as fd
-
+from firedrake_roc.backend.calls import is_installed
 from firedrake_roc.statement.irksome import is_stepper
-
-_FOLDERS = (
-    Path(fd.__file__).parent,
-    Path(__file__).parents[1],
-    *map(sysconfig.get_path, ("stdlib", "purelib")),
-)
-_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
 
 
 def is_library(code: CodeType) -> bool:
     """Return whether some code is installed, and not the user's own."""
-    return code.co_filename.startswith(_LIBRARIES)
+    return is_installed(code.co_filename)
 
 
 def _place(frame: FrameType) -> str:
     return f"line {frame.f_lineno} of {Path(frame.f_code.co_filename).name}"
+
+
+@lru_cache(1024)
+def _columns(code: CodeType) -> list[tuple]:
+    """Return where the source of each two bytes of some code begins and ends."""
+    return [position[2:] for position in code.co_positions()]
 
 
 class Whereabouts(NamedTuple):
@@ -32,6 +29,7 @@ class Whereabouts(NamedTuple):
 
     site: int  # the same for calls that the same lines lead to
     place: str  # the innermost line that is no library's
+    call: int  # likewise, and it tells two calls in one line apart
     stepper: Any  # the Irksome stepper that makes it, if any
 
 
@@ -45,7 +43,8 @@ def whereabouts(frame: FrameType, outermost: CodeType) -> Whereabouts:
         frame = frame.f_back
     innermost = next((each for each in frames if not is_library(each.f_code)), frames[-1])
     site = hash(tuple((each.f_code, each.f_lineno) for each in frames))
-    return Whereabouts(site, _place(innermost), stepper)
+    call = hash((site, *(_columns(each.f_code)[each.f_lasti // 2] for each in frames)))
+    return Whereabouts(site, _place(innermost), call, stepper)
 
 
 def place_of_yield(generator: Any) -> str:

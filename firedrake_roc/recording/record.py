@@ -97,7 +97,7 @@ class Record:
         return [line for line in self.all_lines if line.step > self.steps]
 
 
-def _run(recorder: Recorder, values: list[tuple], count: int | None) -> tuple[int, dict]:
+def make_steps(recorder: Recorder, values: list[tuple], count: int | None) -> tuple[int, dict]:
     """Make some steps. Return the last, and the values from outside at the last rehearsed one."""
     watcher, found = recorder.watcher, {}
     try:
@@ -115,7 +115,7 @@ def _run(recorder: Recorder, values: list[tuple], count: int | None) -> tuple[in
 
 def next_recorder(earlier: Recorder, on_line: Callable[[RecordedLine, Any], None]) -> Recorder:
     """Return one for another run, which follows all that an earlier one has seen."""
-    return Recorder(earlier.simulation, list(earlier.watcher.outside.values()), on_line)
+    return type(earlier)(earlier.simulation, list(earlier.watcher.outside.values()), on_line)
 
 
 def record(simulation: Simulation, known: list, values: list[tuple]) -> Record:
@@ -130,9 +130,9 @@ def record(simulation: Simulation, known: list, values: list[tuple]) -> Record:
     """
     lines: list[RecordedLine] = []
     rehearsal = Recorder(simulation, known, lambda *_: None)
-    step, before = _run(rehearsal, values, _REHEARSED + 1)
+    step, before = make_steps(rehearsal, values, _REHEARSED + 1)
     recorder = next_recorder(rehearsal, lambda line, _: lines.append(line))
     named = {v for item in known for v in recorder.watcher.operand_of(item).variables}
-    steps, now = _run(recorder, values, None)
+    steps, now = make_steps(recorder, values, None)
     both = {variable: (values, now[variable]) for variable, values in before.items()}
     return Record(recorder, steps, lines, named, (step, both))

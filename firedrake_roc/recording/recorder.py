@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from types import FrameType
 from typing import Any
 from weakref import WeakSet
 
@@ -13,22 +12,26 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_roc.backend.arrays import holds_values, storage_of
-from firedrake_roc.backend.calls import listening, unheard
+from firedrake_roc.backend.calls import ArrayAccess, listening, unheard
 from firedrake_roc.backend.solvers import assembled_matrix, forget_jacobian, kept_entries
 from firedrake_roc.backend.views import deep_copy, is_coordinates
 from firedrake_roc.operations.assign import assignment
 from firedrake_roc.operations.calls import METHODS, MatrixAssembly, Measurement, Write
 from firedrake_roc.operations.evaluate import Evaluate
+from firedrake_roc.operations.integrate import Integrate
 from firedrake_roc.operations.operation import Operation
 from firedrake_roc.operations.solve import Solve, solve_with
 from firedrake_roc.operations.unsupported import Unsupported
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.recording.lines import Made, Operand, RecordedLine
-from firedrake_roc.recording.numbers import Number
 from firedrake_roc.recording.patterns import Pattern, Patterns
 from firedrake_roc.recording.places import Whereabouts, is_library, place_of_yield, whereabouts
 from firedrake_roc.recording.watcher import Fault, Field, Watcher
 from firedrake_roc.statement.expressions import among, data_of, replaced
+from firedrake_roc.tracing import functions
+from firedrake_roc.tracing.arrays import Traced, apply_ufunc
+from firedrake_roc.tracing.formula import Formula
+from firedrake_roc.tracing.numbers import Number
 
 _NUMBER = "number"  # the name of each Constant that holds an assembled number
 _READERS = ("evaluate", "values", "__float__")  # Firedrake's methods that hand numbers to Python
@@ -36,6 +39,13 @@ _LET_IT_FAIL = (
     "The lines after it would differ from run to run. Let the error pass, and training skips those "
     "parameters. Or give ROCReducer the solver, and it does its own continuation."
 )
+_WRITE_IN_UFL = (
+    "Python has taken a number or a branch from a parameter or the state. Write that in UFL: with "
+    "the Constant in place of float(), and conditional() in place of if. An assembled number is "
+    "followed through arithmetic and the elementary functions of UFL and NumPy, but not through "
+    "float(), math or an array."
+)
+_END = object()  # of a generator
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ class Simulation:
         Whether the parameters move the mesh.
     """
 
-    function: Callable[[], Any]
+    function: Callable
     parameters: list
     inputs: list
     moves: bool
@@ -78,7 +88,14 @@ class Recorder:
         Is given the pattern and the first variable of each solve or projection, beforehand.
     failed_solve
         The first solve that raised ``ConvergenceError``. If the run goes on, it has caught that.
+    moves
+        Whether the parameters move the mesh, by now.
+    remedy
+        What to tell the user if this run differs from the record.
     """
+
+    remedy = _WRITE_IN_UFL
+    on_arrays, on_function = staticmethod(apply_ufunc), staticmethod(functions.in_numpy)
 
     def __init__(
         self, simulation: Simulation, known: list, on_line: Callable[[RecordedLine, Pattern], None]
@@ -88,14 +105,15 @@ class Recorder:
         self.resets: dict[int, np.ndarray] = {}
         self.failed_solve: Fault | None = None
         self.before_solve: Callable[[Pattern, Variable], None] = lambda *_: None
-        self.is_running = False
+        self.is_running, self.moves, self.sent = False, simulation.moves, list[Formula]()
+        self._last_line: Any = None
         self._patterns, self._first_of = Patterns(), dict[tuple, Pattern]()
         self._made, self._lines = Counter[tuple[int, int]](), 0
         self._solvers: WeakSet = WeakSet()
         self._matrices: dict[int, int] = {}  # by count: the call that last assembled each
         self._snapshots: dict[Operand, tuple[int, Any]] = {}  # each with the call that made it
         self._afterwards = ExitStack()
-        self._failure: Exception | None = None
+        self._failure: BaseException | None = None
         for field in self._parameter_fields():
             field.is_recorded = field.follows_parameters = True
         self.watcher.variables_of(known)
@@ -118,25 +136,38 @@ class Recorder:
             return self._measure(description, run, where)
         return self._write(description, run, where)
 
-    def on_array(self, storage: int, is_writable: bool, frame: FrameType) -> None:
+    def on_array(self, access: ArrayAccess, values: Any) -> Any:
         """Note that Python reads a field or a Constant, or may be about to write it."""
-        if (field := self.watcher.known_field(storage)) is None:
-            return
-        if frame.f_code.co_name in _READERS or not is_library(frame.f_code):
-            self.read_by_python.add(field.variable)
-        if is_writable:
-            field.opened_at = self._whereabouts().place
+        if field := self.watcher.known_field(access.storage):
+            code = access.frame.f_code
+            if code.co_name in _READERS or not is_library(code):
+                self.read_by_python.add(field.variable)
+            if access.is_writable:
+                field.opened_at = self._whereabouts().place
+        return values
 
     def _is_ours(self, number: Any) -> bool:
         return isinstance(number, Number) and number.tracer is self
 
     def symbol_for(self, number: Any) -> Any:
-        """Return what stands for an assembled number in UFL. Return all else as it is."""
+        """Return what stands for a traced number or array in UFL. Return all else as it is."""
+        if isinstance(number, Traced) and number.tracer is self:
+            return number.symbols()
         return number.symbol() if self._is_ours(number) else number
 
-    def applied(self, function: Callable[[Any], Any], number: Any) -> Any:
+    def applied(self, name: str, function: Callable[[Any], Any], number: Any) -> Any:
         """Return one of UFL's functions of a number or an expression."""
-        return number.applied(function) if self._is_ours(number) else function(number)
+        if self._is_ours(number):
+            return functions.in_ufl(name, function(float(number)), number)
+        return function(number)
+
+    # What traced numbers do, as `tracing.numbers.Tracer` describes it.
+
+    def note_guard(self, function: np.ufunc, operands: tuple) -> None:
+        """Leave it to the later runs to show whether the guard matters."""
+
+    def note_loss(self, what: str) -> None:
+        """Leave it to the later runs to show whether the loss matters."""
 
     def constant_for(self, expression: Any, value: float) -> fd.Constant:
         """Record the line that gives a new Constant the value of an assembled number."""
@@ -160,17 +191,21 @@ class Recorder:
     def _measure(self, call: Measurement, run: Callable, where: Whereabouts) -> Any:
         """Return a number, which is traced if it follows from the parameters."""
         value = run()
-        operation = call.operation(constant := fd.Constant(value, name=_NUMBER))
+        operation = call.operation(fd.Constant(value, name=_NUMBER))
         fields = [field for item in operation.reads for field in self.watcher.fields_of(item)]
-        if not (self.simulation.moves or any(field.follows_parameters for field in fields)):
+        if not (self.moves or any(field.follows_parameters for field in fields)):
             self.read_by_python.update(field.variable for field in fields)
             return value
-        if not self.watcher.step:
+        if isinstance(operation, Integrate) and self._may_prepare(where):
             self.watcher.inspect(fields, where.place)
             operation = self._on_snapshots(operation, where)
-        self._add_made(constant, where, is_traced=True)
+        return Number(value, self._measured(operation, where), self)
+
+    def _measured(self, operation: Operation, where: Whereabouts) -> Formula:
+        """Record the line that has given a new Constant a number, and return that as a leaf."""
+        self._add_made(operation.target, where, is_traced=True)
         self._record(operation, where, is_new=True)
-        return Number(value, constant, self)
+        return Formula.held_by(operation.target, self._last_line)
 
     def _on_snapshots(self, operation: Any, where: Whereabouts) -> Operation:
         """Return a measurement on copies of the data that no line has used yet.
@@ -235,7 +270,7 @@ class Recorder:
                 if field.last_write > assembled or (field.is_recorded and not assembled):
                     what = f"a matrix that was assembled before {field.label} changed"
                     return Unsupported(u, what, (u, item))
-        if self.simulation.moves and not assembled:
+        if self.moves and not assembled:
             return Unsupported(u, "a matrix that was assembled before the mesh moved", (u,))
         return None
 
@@ -255,6 +290,10 @@ class Recorder:
         return (
             is_plain and not self.watcher.step and among(operation.target, self.simulation.inputs)
         )
+
+    def _may_prepare(self, where: Whereabouts) -> bool:
+        """Return whether a call belongs to the function's set-up."""
+        return not self.watcher.step
 
     def _record(
         self,
@@ -278,10 +317,9 @@ class Recorder:
         targets, *others = map(watcher.fields_of, pattern.items)
         sources = [field for fields in others for field in fields]
         watcher.inspect(sources + targets, where.place)
-        moves = self.simulation.moves and pattern.operation.reads_the_mesh
-        is_preparation = not (
-            watcher.step
-            or moves
+        moves = self.moves and pattern.operation.reads_the_mesh
+        is_preparation = self._may_prepare(where) and not (
+            moves
             or any(field.is_recorded for field in sources + targets)
             or any(field.is_started for field in targets)
         )
@@ -320,30 +358,43 @@ class Recorder:
         return result
 
     def _report(self, line: RecordedLine, call: Pattern) -> None:
-        self._lines += 1
+        self._lines, self._last_line = self._lines + 1, line
+        self._tell(self._on_line, line, call)
+
+    def _tell(self, callback: Callable, *news: Any) -> None:
         try:
-            self._on_line(line, call)
-        except Exception as error:  # the function might catch it
+            callback(*news)
+        except BaseException as error:  # the function might catch it
             self._failure = self._failure or error
             raise
 
     # The run.
 
+    def _listening(self) -> Any:
+        return listening(self, METHODS)
+
+    def _call(self) -> Any:
+        return self.simulation.function()
+
+    def _resume(self, steps: Any) -> bool:
+        """Go on to the next yield, and return whether there was one."""
+        return next(steps, _END) is not _END
+
     def _advance(self, steps: Iterator | None) -> tuple[Iterator | None, bool]:
         """Run to the next yield. Return the generator, and whether it has yielded."""
         try:
             self.is_running = True
-            with listening(self, METHODS):
-                if steps is None and not isinstance(steps := self.simulation.function(), Iterator):
+            with self._listening():
+                if steps is None and not isinstance(steps := self._call(), Iterator):
                     return None, False
-                return steps, next(steps, self) is not self
+                return steps, self._resume(steps)
         finally:
             self.is_running = False
             if self._failure:
                 raise self._failure
 
     def run(self) -> Generator[int, None, None]:
-        """Yield the number of each step. A function that never yields has step 0 alone.
+        """Yield the number of each step. A function that never yields has its last alone.
 
         Afterwards the function's matrices and solvers are as they were.
         """
@@ -352,7 +403,7 @@ class Recorder:
             while True:
                 steps, has_yielded = self._advance(steps)
                 watcher.end_step(place_of_yield(steps), is_last=not has_yielded)
-                if has_yielded or not watcher.step:
+                if has_yielded or steps is None or not watcher.step:
                     yield watcher.step
                 if not has_yielded:
                     return

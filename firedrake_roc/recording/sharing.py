@@ -4,8 +4,8 @@ A shared operation is written on *formal* variables where its lines differ. Each
 own operands into those, and the result back. Numbers that differ come from tables.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,10 +15,11 @@ import numpy as np
 
 from firedrake_roc.operations.assign import assignment
 from firedrake_roc.operations.operation import Operation
+from firedrake_roc.operations.readings import Probe
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.recording.lines import Operand, RecordedLine
 from firedrake_roc.recording.liveness import late_steps
-from firedrake_roc.recording.storage import Doubles
+from firedrake_roc.recording.storage import Defined, Doubles
 
 # So many lines of one shape keep their own equations, though they differ in data or numbers. Each
 # then has a Jacobian that may stay the same, which is worth more online than a kernel is offline.
@@ -58,17 +59,23 @@ class Routine:
         The objects that it is written on.
     is_number
         Tells whether a variable is a Constant that never changes.
+    copied
+        Roles that are to be formal even if all lines have the same variable there.
     """
 
     def __init__(
-        self, lines: list[RecordedLine], doubles: Doubles, is_number: Callable[[Variable], bool]
+        self,
+        lines: list[RecordedLine],
+        doubles: Doubles,
+        is_number: Callable[[Variable], bool],
+        copied: Iterable[int] = (),
     ) -> None:
         self._first, self._doubles = lines[0], doubles
         variants = {line.operands: line for line in lines}.values()
         roles = list(zip(*(_fields(line) for line in variants)))
         differing = [role for role, variables in enumerate(roles) if len(set(variables)) > 1]
         self._tabled = [role for role in differing if all(map(is_number, roles[role]))]
-        self._passed = [role for role in differing if role not in self._tabled]
+        self._passed = sorted({*differing, *copied} - {*self._tabled})
         self._numbers = np.flatnonzero(np.ptp([line.numbers for line in lines], axis=0) != 0)
         # Literals that change together, as in a form and its Jacobian, share a Constant.
         self._literals: dict[tuple, list[int]] = defaultdict(list)
@@ -76,6 +83,11 @@ class Routine:
             if len(set(column)) > 1:
                 self._literals[column].append(k)
         self._copies: dict[tuple, Operation] = {}
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether its lines need no copies and no tables."""
+        return not (self._passed or self.constants)
 
     def key(self, line: RecordedLine) -> Hashable:
         """Return what is the same for those of its lines that differ in their `rows` alone."""
@@ -126,7 +138,10 @@ class Routine:
         return self._copies[target, source]
 
     def operations(self, line: RecordedLine) -> list[Operation]:
-        """Return the operation, between the copies that one of its lines needs."""
+        """Return the operation, between the copies that one of its lines needs.
+
+        A reading has only the copies.
+        """
         before, after, fields = [], [], list(_fields(line).items())
         for role in self._passed:
             (variable, actual), formal = fields[role], self._formal(role)
@@ -134,7 +149,7 @@ class Routine:
                 before.append(self._copy(formal, actual, is_ours=True))
             if variable in line.writes:
                 after.append(self._copy(actual, formal, is_ours=False))
-        return [*before, self.operation, *after]
+        return before if line.is_reading else [*before, self.operation, *after]
 
 
 def _shape(line: RecordedLine, is_number: Callable[[Variable], bool]) -> Hashable:
@@ -143,7 +158,8 @@ def _shape(line: RecordedLine, is_number: Callable[[Variable], bool]) -> Hashabl
     operands = (line.operands[k] for k in line.pattern.roles)
     views = [(o.space, o.component, *map(roles.get, o.variables)) for o in operands]
     # Copying operands would cost a cheap operation as much as it does itself.
-    is_kept = [not (line.operation.is_costly or is_number(variable)) for variable in roles]
+    is_costly = line.operation.is_costly or line.is_reading
+    is_kept = [not (is_costly or is_number(variable)) for variable in roles]
     return line.pattern.shape, *views, *(v if kept else None for v, kept in zip(roles, is_kept))
 
 
@@ -174,19 +190,41 @@ def _groups(
     yield from alike.values()
 
 
+def _reading_routines(
+    lines: list[RecordedLine], doubles: Doubles, is_number: Callable[[Variable], bool]
+) -> dict[RecordedLine, Routine]:
+    """Return those of the readings among some lines. A routine has one reading in a step, at most.
+
+    The model takes a reading at the end of the step. So it copies what is overwritten before then.
+    """
+    last_writers = {
+        (n.step, v): k for k, n in enumerate(lines) for v in n.writes if not n.is_reading
+    }
+    groups, copied, counts = defaultdict(list), defaultdict(set), Counter[tuple]()
+    for k, line in ((k, line) for k, line in enumerate(lines) if line.is_reading):
+        point = line.numbers if isinstance(line.operation, Probe) else ()
+        kind = line.place, _shape(line, is_number), point
+        counts[line.step, kind] += 1
+        groups[key := (kind, counts[line.step, kind])].append(line)
+        roles = enumerate(_fields(line))
+        copied[key] |= {role for role, v in roles if last_writers.get((line.step, v), k) > k}
+    routines = {key: Routine(groups[key], doubles, is_number, copied[key]) for key in groups}
+    return {line: routines[key] for key in groups for line in groups[key]}
+
+
 def routines_of(
     lines: list[RecordedLine], steps: int, doubles: Doubles, parameters: set[Variable], shares: bool
 ) -> dict[RecordedLine, Routine]:
     """Return the routine of each line. Unless it `shares`, each variant has its own."""
     changing = {variable for line in lines for variable in line.writes}
     constants = {o.variables[0] for line in lines for o in line.operands if o.is_constant}
-    is_number = (constants - changing - parameters).__contains__
-    variants, shapes = defaultdict(list), defaultdict(list)
-    for line in lines:
+    numbers = {v for v in constants - changing - parameters if not isinstance(v, Defined)}
+    is_number, variants, shapes = numbers.__contains__, defaultdict(list), defaultdict(list)
+    for line in (line for line in lines if not line.is_reading):
         variants[_variant(line)].append(line)
     for k, alike in enumerate(variants.values()):
         shapes[_shape(alike[0], is_number) if shares else k].append(alike)
-    routines: dict[RecordedLine, Routine] = {}
+    routines = _reading_routines(lines, doubles, is_number)
     for group in (group for each in shapes.values() for group in _groups(each, steps, changing)):
         members = [line for alike in group for line in alike]
         routines |= dict.fromkeys(members, Routine(members, doubles, is_number))

@@ -5,8 +5,8 @@ The model's operations act on doubles, so the user's function always runs undist
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -14,8 +14,10 @@ import numpy as np
 
 from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.views import view_of
-from firedrake_roc.program.flow import Variable
+from firedrake_roc.operations.evaluate import Evaluate
+from firedrake_roc.program.flow import Flow, Variable
 from firedrake_roc.recording.lines import Made, Operand, RecordedLine, family
+from firedrake_roc.statement.expressions import value_of
 
 # Passes for which a new field may be read as an earlier time level. BDF3 needs so many.
 _LEVELS = 4
@@ -41,6 +43,14 @@ class FixedConstant:
     shape: tuple[int, ...]
 
 
+@dataclass(frozen=True)
+class Defined:
+    """A Constant that always holds the same expression of the parameters, which takes its place."""
+
+    key: Hashable
+    line: RecordedLine = field(compare=False)  # that gives it that, on lasting variables
+
+
 class Allocation:
     """The lasting variable of each live field.
 
@@ -50,6 +60,8 @@ class Allocation:
         The lines that the model follows, and those with all that the user can ask for.
     steps
         The number of passes.
+    inputs
+        Their variables, if Constants that follow from the parameters alone are to be `Defined`.
 
     Attributes
     ----------
@@ -57,11 +69,15 @@ class Allocation:
         For each `Level` of age 0, the largest age at which it is read, and an operand of it.
     """
 
-    def __init__(self, live: list[RecordedLine], kept: list[RecordedLine], steps: int) -> None:
+    def __init__(
+        self, live: list[RecordedLine], kept: list[RecordedLine], steps: int, inputs: set | None
+    ) -> None:
         self._lasting: dict[Variable, Variable] = {}
         self._last_use = {variable: line for line in kept for variable in line.variables}
         self.oldest: dict[Level, tuple[int, Operand]] = {}
         self._fix_constants(live)
+        if inputs is not None:
+            self._define_constants(live, kept, inputs)
         made = list(self._made(live))
         ages = {variable: self._last_use[variable].step - variable.step for variable, _, _ in made}
         long_lived = Counter(family(v) for v, age in ages.items() if v.step and age > _LEVELS)
@@ -95,6 +111,35 @@ class Allocation:
             if all(line.is_plain and line.numbers == lines[0].numbers for line in lines):
                 fixed = FixedConstant(lines[0].numbers, lines[0].target.space)
                 self._lasting |= {line.writes[0]: fixed for line in lines}
+
+    def _define_constants(
+        self, live: list[RecordedLine], kept: list[RecordedLine], inputs: set[Variable]
+    ) -> None:
+        """Find the Constants that only ever get one expression, of others that never change.
+
+        Those that a line makes in each pass count as one, lest each pass need its own equation.
+        """
+        writers = defaultdict(list)
+        for line in live:
+            variable = line.writes[0]
+            is_of_a_pass = isinstance(variable, Made) and variable.step
+            writers[(family(variable),) if is_of_a_pass else variable].append(line)
+        written = {variable for line in live for variable in line.writes}
+        changing = (written - self._lasting.keys()) | inputs
+        read_first = Flow(kept).read_at_start
+        for lines in writers.values():
+            if not all(isinstance(n.operation, Evaluate) and n.target.is_constant for n in lines):
+                continue
+            targets = {line.writes[0] for line in lines}
+            if targets & read_first or targets - changing:
+                continue
+            if any(changing.intersection(line.reads) for line in lines):
+                continue
+            renamed = [*map(self.renamed, lines)]
+            keys = {(n.pattern.key, n.operands[1:], n.numbers, n.literals) for n in renamed}
+            if len(keys) == 1:
+                self._lasting |= dict.fromkeys(targets, Defined(*keys, renamed[0]))
+                changing -= targets
 
     def _made(self, live: list[RecordedLine]) -> Iterator[tuple[Made, Operand, RecordedLine]]:
         """Yield the variables that live lines make, each with the first of those that writes it."""
@@ -154,6 +199,7 @@ class Doubles:
         self._fixed, self._objects, self._starts = fixed, objects, starts
         self.fields: dict[Variable, Any] = {}
         self._views: dict[Operand, Any] = {}
+        self._expressions: dict[Defined, Any] = {}
 
     def start_of(self, variable: Variable) -> Any:
         """Return a variable's first values, or None if they are zero."""
@@ -172,10 +218,25 @@ class Doubles:
             self.fields[variable] = double
         return self.fields[variable]
 
+    def _expression(self, defined: Defined) -> Any:
+        if defined not in self._expressions:
+            line = defined.line
+            items = [fd.Constant(np.zeros(line.target.space)), *map(self.of, line.operands[1:])]
+            evaluation: Any = line.pattern.instance(items, line.numbers, line.literals)
+            # UFL would drop the terms of a literal zero, and a form may then be left empty.
+            is_plain = evaluation.is_plain
+            value = evaluation.value
+            self._expressions[defined] = (
+                items[0].assign(value_of(value).reshape(line.target.space)) if is_plain else value
+            )
+        return self._expressions[defined]
+
     def of(self, operand: Operand) -> Any:
         """Return the Function, Cofunction or Constant. It is collective."""
         if self._fixed.issuperset(operand.variables) and operand in self._objects:
             return self._objects[operand]
+        if isinstance(defined := operand.variables[0], Defined):
+            return self._expression(defined)
         if operand.is_constant:
             return self._field(operand.variables[0], operand)
         if (whole := operand.whole()) not in self._views:

@@ -1,6 +1,6 @@
 """The fields and Constants of one run: which variable each is, and writes that no line explains."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -43,6 +43,7 @@ class Field:
     storage: Storage
     digest: bytes
     is_dual: bool
+    space: Any
     step: int  # the first in which a change could have escaped notice
     place: str = ""  # of the last call that found it unchanged, or wrote it
     opened_at: str = ""  # the line that has since asked for its array, to write to it
@@ -67,6 +68,8 @@ class Watcher:
         By variable, the values at the first line that uses a field, or else at the first yield.
     faults
         By variable, the first that each has had.
+    own_variable
+        Returns the variable of a field that no call has made, unless that is from outside.
     """
 
     def __init__(self) -> None:
@@ -76,13 +79,17 @@ class Watcher:
         self.objects: dict[Operand, Any] = {}
         self.starts: dict[Variable, np.ndarray] = {}
         self.faults: dict[Variable, Fault] = {}
+        self.own_variable: Callable[[Any], Variable | None] = lambda _: None
         self._fields: dict[int, Field] = {}  # by storage
         self._used: dict[Variable, Field] = {}  # since the last yield
 
-    def _track(self, part: Any, variable: Variable, text: str) -> Field:
+    def track(self, part: Any, variable: Variable, text: str) -> Field:
+        """Follow a field from now on, as a variable with a label."""
         key, is_dual = storage_of(part), isinstance(part, fd.Cofunction)
         storage = Storage(part, partial(self._fields.pop, key, None))
-        self._fields[key] = Field(variable, text, storage, digest(part), is_dual, self.step)
+        self._fields[key] = Field(
+            variable, text, storage, digest(part), is_dual, part.function_space(), self.step
+        )
         return self._fields[key]
 
     def unseen_parts(self, item: Any) -> list:
@@ -91,12 +98,15 @@ class Watcher:
 
     def add_made(self, part: Any, variable: Made, place: str) -> None:
         """Follow a field that the function has just made."""
-        self._track(part, variable, f"{label(part)} (made in {place})")
+        self.track(part, variable, f"{label(part)} (made in {place})")
 
     def fields_of(self, item: Any) -> list[Field]:
         """Return an item's fields. One that is new to this run was made outside it."""
         for part in self.unseen_parts(item):
-            field = self._track(part, variable := storage_of(part), label(part))
+            if own := self.own_variable(part):
+                self.track(part, own, label(part))
+                continue
+            field = self.track(part, variable := storage_of(part), label(part))
             self.outside[variable], self.found[variable] = part, owned(part).copy()
             if self.step:
                 self.start(field)

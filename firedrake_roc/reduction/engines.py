@@ -9,6 +9,7 @@ from firedrake_roc.online.engine import Engine, Inspection, Moment, Trace
 from firedrake_roc.online.plan import Plan
 from firedrake_roc.ranges.geometry import covered_range, spread_out
 from firedrake_roc.ranges.neighbours import nearest
+from firedrake_roc.ranges.tables import scalar_labels
 from firedrake_roc.reduction.partition import first_bases, scores
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
@@ -28,7 +29,8 @@ def plain_data(work: Workspace, anchors: Anchors | None = None) -> ModelData:
     bounds[:, space.parameters.dimension :] = space.inputs.low, space.inputs.high
     peaks = [state.peaks[:, layout.groups[slot.group]] for slot in layout.slots]
     widths = tuple(int(peak.any(axis=1).sum()) for peak in peaks)
-    names = tuple(work.script.outputs) if work.functionals else ()
+    counts = work.output_rows if work.functionals else ()
+    names = tuple(name for name, count in zip(work.script.outputs, counts) for _ in range(count))
     return ModelData(
         space, bounds, symbols.constants, len(symbols.thetas), work.reduced, state.truncations,
         anchors, widths, work.compiled.plan, work.guard, work.functionals or System(0), names,
@@ -73,6 +75,15 @@ def model_data(work: Workspace) -> ModelData:
         np.maximum.at(floor, nearest(unit[good], unit[kept])[1][:, 0], state.local_floors[good])
     starts = np.nan_to_num(state.sweep.coefficients[kept])
     return _with_bases(work, plain_data(work, Anchors(training.points[kept], starts, floor)))
+
+
+def users_data(work: Workspace) -> ModelData:
+    """Return the online model as users get it. A function's has its results for outputs."""
+    data = replace(model_data(work), hidden_steps=work.script.hidden_steps)
+    if not (formulas := work.formulas):
+        return data
+    labels = tuple(label for item in formulas.shapes.items() for label in scalar_labels(*item))
+    return replace(data, formulas=formulas, output_names=labels)
 
 
 def solver_of(work: Workspace, data: ModelData, size: int) -> Engine:

@@ -3,8 +3,8 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
-from itertools import chain, product
+from functools import cache, partial
+from itertools import accumulate, chain, product
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +18,7 @@ from firedrake_roc.online.engine import Moment
 from firedrake_roc.reduction.cubature import MOST_ENTITIES, Cubature
 from firedrake_roc.reduction.engines import reliable_points
 from firedrake_roc.reduction.hyper_reduction import member_keys
+from firedrake_roc.reduction.peaks import peak_rows, true_peak
 from firedrake_roc.reduction.results import Results
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.sampling.patches import Patch
@@ -150,6 +151,12 @@ def assembled_outputs(work: Workspace, values: np.ndarray) -> np.ndarray:
             work.script.derived.refresh()
             found.append(output.assemble())
             continue
+        if peak := work.script.outputs[name].peak:
+            found.append(true_peak(work, peak))
+            continue
+        if output.theta is not None:
+            found.append(theta[output.theta])
+            continue
         total = 0.0
         for term in output.terms:
             members = np.flatnonzero(term.region.counts)
@@ -170,24 +177,39 @@ def _everywhere(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 def with_functionals(work: Workspace, warn: bool = True) -> Workspace:
     """Return the workspace with its outputs. It is collective, and writes the script's state."""
-    outputs, gatherer, results = work.compiled.outputs, work.compiled.gatherer, None
+    outputs, gatherer, script = work.compiled.outputs, work.compiled.gatherer, work.script
     if not outputs:
         return work
-    builder = SystemBuilder(gatherer, work.basis, len(outputs))
     typical = np.nanmedian(np.append(work.state.sweep.estimate[reliable_points(work)], np.inf))
     tol = float(np.clip(_SHARE * typical, 1e-12, 1e-5))
-    for row, (name, output) in enumerate(outputs.items()):
+    results_at = cache(partial(Results, work))
+
+    def results_of(name: str) -> Results:
+        return results_at(script.plain.steps_of(name) if script.plain else None)
+
+    peaks = {
+        name: peak_rows(work, output.peak, results_of(name).all, tol)
+        for name, output in script.outputs.items()
+        if output.peak
+    }
+    counts = tuple(len(peaks[name]) if name in peaks else 1 for name in outputs)
+    builder = SystemBuilder(gatherer, work.basis, sum(counts))
+    for row, (name, output) in zip(accumulate(counts, initial=0), outputs.items()):
+        if peak := script.outputs[name].peak:
+            slot = script.layout.place(peak.field)[0]
+            builder.matrices[0, slot][row : row + len(peaks[name])] = peaks[name]
+        if output.theta is not None:
+            builder.vectors[output.theta][row] += 1
         if output.parts:
             _add_point_value(work, builder, row, name)
         for term in output.terms:
             if term.kind != Kind.GENERAL:
-                unit = np.eye(len(outputs))[row, :, None, None]
+                unit = np.eye(1, sum(counts), row)[0, :, None, None]
                 builder.add_everywhere(term, None, partial(_everywhere, unit))
                 continue
             if work.script.outputs[name].location:
                 patch = gatherer.patch(term, np.flatnonzero(term.region.counts))
             else:
-                results = results or Results(work)
-                patch = _quadrature(work, term, results, tol, name, warn)
+                patch = _quadrature(work, term, results_of(name), tol, name, warn)
             builder.add_patch(term, replace(patch, rows=patch.rows + row).everywhere(work.comm))
-    return work.having(functionals=builder.system())
+    return work.having(functionals=builder.system(), output_rows=counts)

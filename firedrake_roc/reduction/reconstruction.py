@@ -10,6 +10,9 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_roc.backend.arrays import digest, owned, storage_of, writable
+from firedrake_roc.backend.dofs import new_function
+from firedrake_roc.backend.meshes import on_mesh
+from firedrake_roc.backend.views import deep_copy, whole_of
 from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.online.engine import Moment, Trace
 from firedrake_roc.online.model import ReducedModel
@@ -123,7 +126,7 @@ class Reconstruction:
         work, frames = self.work, self.solution._layout.frames or (0,)
         state = self.state(frames.index(step))
         work.script.layout.write(work.vectors, state, (part,), (into,))
-        rows, values = self.exact_rows(part, step)
+        rows, values = self.exact_rows(part, step + work.script.hidden_steps)
         with work.dofs.writing(into) as view:
             view[rows] = values
 
@@ -151,14 +154,49 @@ class Reconstruction:
             script.assign(self.solution.parameters)
             return replay.run(visit)[0]
 
+    def _check_recorded(self, step: int) -> None:
+        if step not in (self.solution._layout.frames or (0,)):
+            raise ValueError(f"Step {step} was not recorded. Solve with a record= that holds it.")
+
+    def result(self, name: str, step: int) -> fd.Function:
+        """Return a Function that a function of plain numbers returns, on the mesh of its record."""
+        self._check_recorded(step)
+        script, last = self.work.script, step + self._first + self.work.script.hidden_steps
+        assert script.plain
+        source, component = whole_of(script.plain.field(name, last))
+        target = new_function(source)
+        for part, into in zip(source.subfunctions, target.subfunctions):
+            if script.layout.holds(part):
+                self._fill_field(step, part, into)
+                continue
+            with script.borrowed():  # it is fixed, or the coordinates, or an "R" field
+                is_clock = among(part, script.clocks)
+                script.assign(
+                    self._traces([last])[last].after(-1).values
+                    if is_clock
+                    else self.solution.parameters
+                )
+                writable(into)[...] = owned(part)
+        if component is not None:
+            target = fd.Function(target.sub(component).function_space().collapse()).assign(
+                target.sub(component)
+            )
+        target.rename(name)
+        return target
+
+    def in_shape(self, function: fd.Function) -> fd.Function:
+        """Return a Function with the same values, on a new mesh that has the solution's shape."""
+        with (script := self.work.script).borrowed():
+            script.assign(self.solution.parameters)
+            return on_mesh(function, fd.Mesh(deep_copy(script.mesh.coordinates)))
+
     def fill(self, step: int, source: fd.Function, target: fd.Function) -> None:
         """Write one of the user's Functions, as it is at a step, into a target.
 
         One that only the lines after the last yield write has their result at the run's last step.
         """
         script, function = self.work.script, self.work.script.function
-        if step not in (self.solution._layout.frames or (0,)):
-            raise ValueError(f"Step {step} was not recorded. Solve with a record= that holds it.")
+        self._check_recorded(step)
         for part, into in zip(source.subfunctions, target.subfunctions):
             own = function.double_of(part) if function else part
             if script.layout.holds(own):

@@ -14,6 +14,8 @@ from firedrake_roc.reduction.workspace import Workspace
 _SAMPLES = 1000
 # A loop's samples come from enough runs to span the range.
 _RUNS = 50
+# Where a result needs many steps of a run, there are about so many moments in so many runs or more.
+_RUN_MOMENTS, _FEWEST_RUNS = 4000, 8
 # A limit is passed first at an extreme. So many take in the corners of five parameters.
 _EXTREMES = 48
 # How far a neighbour lies, as a share of each range and of the steps.
@@ -38,20 +40,26 @@ def _outermost(points: np.ndarray, count: int) -> list[int]:
 
 
 class Results:
-    """Samples of a model's solutions, at the ends of steps. They are the same on every rank."""
+    """Samples of a model's solutions, at the ends of steps. They are the same on every rank.
 
-    def __init__(self, work: Workspace) -> None:
+    With `among`, each is taken at the next of those steps.
+    """
+
+    def __init__(self, work: Workspace, among: tuple[int, ...] | None = None) -> None:
         data = model_data(work.having(functionals=None))
-        self._work, self._steps = work, work.script.steps
+        self._work, self._steps, self._among = work, work.script.steps, among
         self._engine = Engine(data, work.compiled.kernels)
         low, high = self._ends = work.space.to_unit(data.trained_range)
         unit = work.space.to_unit(data.anchors.points)
         random = np.random.default_rng(0).uniform(low, high, (_SAMPLES, unit.shape[1]))
         unit = np.concatenate([unit, between(unit, _SAMPLES), random])
-        kept = spread_out(unit, unit[:0], _RUNS if self._steps else _SAMPLES)
+        runs = max(_RUNS, _SAMPLES // len(among)) if among else _RUNS
+        kept = spread_out(unit, unit[:0], runs if self._steps else _SAMPLES)
         self._points = work.space.from_unit(unit[kept])
 
     def _at(self, mu: np.ndarray, steps: np.ndarray) -> list[Moment]:
+        if among := self._among:
+            steps = np.unique(np.take(among, np.searchsorted(among, steps), mode="clip"))
         if self._work.script.loop:
             found = [trace.after(-1) for trace in self._engine.trace(mu, steps)]
         else:
@@ -63,7 +71,7 @@ class Results:
         """Solutions that are spread over the range and the steps."""
         if not self._steps:
             return [moment for mu in self._points for moment in self._at(mu, np.zeros(1, int))]
-        count, found = _SAMPLES // len(self._points), []
+        count, found = max(1, _SAMPLES // len(self._points)), []
         for run, mu in enumerate(self._points):
             found += self._at(mu, np.append(0, spread_steps(self._steps, run, count)))
         return [found[k] for k in np.random.default_rng(0).permutation(len(found))]
@@ -72,7 +80,7 @@ class Results:
     def extremes(self) -> list[Moment]:
         """The solutions that are least like the others, among those of all steps."""
         units, found = self._work.units[:, None], list(self.usual)
-        for mu in self._points if self._steps else ():
+        for mu in self._points[:_RUNS] if self._steps else ():
             frames = self._engine.coefficients(mu[None])[0].reshape(self._steps + 1, len(units), -1)
             steps = _outermost(
                 np.nan_to_num(frames / units).reshape(len(frames), -1), _EXTREMES // 8
@@ -80,6 +88,17 @@ class Results:
             found += self._at(mu, np.unique([*steps, self._steps]))
         states = np.reshape([moment.state / units for moment in found], (len(found), -1))
         return [found[k] for k in _outermost(states, _EXTREMES)] if found else []
+
+    @property
+    def all(self) -> list[Moment]:
+        """The extremes, and then the usual ones."""
+        return self.extremes + self.usual
+
+    def runs(self, steps: np.ndarray) -> list[Moment]:
+        """Return the solutions at the same steps of some runs, one run after another."""
+        count = max(_FEWEST_RUNS, _RUN_MOMENTS // len(steps))
+        runs = (self._at(mu, steps) for mu in self._points[:count])
+        return [moment for run in runs if len(run) == len(steps) for moment in run]
 
     def every_step(self) -> Iterator[Moment]:
         """Yield a solution at each step, from the runs in turn."""

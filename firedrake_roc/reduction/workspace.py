@@ -9,6 +9,7 @@ import numpy as np
 from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.online.data import ModelData, ReducedEquation, System
 from firedrake_roc.online.engine import Moment, Sweep
+from firedrake_roc.online.formulas import Formulas
 from firedrake_roc.ranges.signals import Signals
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.reduction.scaling import Scales, Scaling, scales_of
@@ -44,6 +45,8 @@ class Workspace:
     readings, guard, functionals
         The online forms of the "R" fields that clocks copy, of a shape's check, and of the outputs
         once they are reduced.
+    output_rows
+        How many rows of the functionals each output has. Only a nodal peak has several.
     visited
         States of reduced runs at other parameters, which quadrature rules are fitted to as well.
     local
@@ -64,6 +67,7 @@ class Workspace:
     readings: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     guard: System = System(0)
     functionals: System | None = None
+    output_rows: tuple[int, ...] = ()
     visited: tuple[Moment, ...] = ()
     local: tuple[Any, ...] = ()
     cache: dict[Any, Any] = field(default_factory=dict)
@@ -167,10 +171,18 @@ class Workspace:
         """Return a training point's inputs, by pass."""
         return self.state.signals.at(self.space, point)
 
+    @cached_property
+    def formulas(self) -> Formulas | None:
+        """Those that give a function's results from the rows of the functionals, if any do."""
+        formulas = self.script.plain.formulas if self.script.plain and self.functionals else None
+        return formulas and formulas.on_rows(self.output_rows)
+
     @property
     def output_factors(self) -> dict[str, float]:
         """The estimate of each output, over that of the fields."""
         names, factors = self.script.outputs, self.state.truncations[-1].output_factors
+        if formulas := self.formulas:
+            return formulas.worst_by_name(np.resize(factors, formulas.groups.max() + 1))
         return dict(zip(names, np.broadcast_to(factors, len(names)).tolist()))
 
     def own_scales(self, number: int) -> np.ndarray:

@@ -41,6 +41,7 @@ class CompiledOutput:
     terms: list[Term]
     parts: list[tuple[int, Kind, Any]]
     assemble: Callable[[], float] | None = None  # Firedrake's, if round-off decides a condition
+    theta: int | None = None  # if it is an expression of Constants alone
 
 
 class CompiledScript:
@@ -130,6 +131,10 @@ def _check_conditions(equation: Equation) -> None:
 
 
 def _output(compiler: TermCompiler, output: Output) -> CompiledOutput:
+    if output.peak:
+        return CompiledOutput([], [])
+    if output.is_uniform:
+        return CompiledOutput([], [], theta=compiler.symbols.theta(lowered(output.expression)))
     if output.location is None:
         before, terms = compiler.tie_finder.tied_integrands, compiler.compile(output.expression)
         is_tied = compiler.tie_finder.tied_integrands > before

@@ -57,7 +57,9 @@ def _check_parameters(script: Script) -> None:
                 f"The {what} {name!r} is assigned or solved for. Give the loop a Constant "
                 f"of its own, and assign it an expression of the {what}."
             )
-        is_deferred = script.function and script.function.recorded.reads(coefficient)
+        is_deferred = (
+            script.plain or script.function and script.function.recorded.reads(coefficient)
+        )
         if not (is_deferred or id(coefficient) in read):
             raise ValueError(
                 f"The {what} {name!r} appears nowhere in the form, the boundary conditions "

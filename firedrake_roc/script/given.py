@@ -10,10 +10,12 @@ from pyadjoint import stop_annotating
 from firedrake_roc.backend.arrays import owned, storage_of
 from firedrake_roc.backend.solvers import problem_of
 from firedrake_roc.operations.solve import EquationOperation, Solve
-from firedrake_roc.parameters import Parameter
+from firedrake_roc.plain.function import PlainFunction, as_parameters, takes_numbers
+from firedrake_roc.plain.loop import PlainLoop
 from firedrake_roc.program.conventions import PRESENT, Conventions
 from firedrake_roc.program.loop import Loop
 from firedrake_roc.program.program import Line, Program
+from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.recording.function import FunctionLoop, RecordedFunction, is_function
 from firedrake_roc.script.cofunctions import without_cofunctions
 from firedrake_roc.script.solvers import with_solvers
@@ -32,19 +34,36 @@ class Source:
     loop
         Unless it is one steady solve.
     function
-        If it was recorded.
+        If it was recorded, and is more than one steady solve.
+    plain
+        If it is a function of plain numbers.
     """
 
     primitives: Program
     outputs: Any
     loop: Loop | None = None
     function: FunctionLoop | None = None
+    plain: PlainLoop | None = None
 
     @property
     def mesh(self) -> Any:
         """That of the first field that is solved for or interpolated into."""
         equations = (o for o in self.primitives.operations if isinstance(o, EquationOperation))
         return next(equations).writes[0].function_space().mesh()
+
+
+def _check_plain(problem: Any, **others: Any) -> None:
+    """Raise unless ranges of plain numbers come with a function, and with nothing else."""
+    if not is_function(problem):
+        raise TypeError(
+            "Ranges of plain numbers are for a function that takes them by keyword. For a solver or "
+            "a TimeLoop, parameters must map names to Parameters, such as {'V': Parameter(V, 0, 5)}."
+        )
+    for name in (name for name, given in others.items() if given is not None):
+        raise TypeError(
+            f"{name}= is not for a function of plain numbers, which shapes its own mesh, sets up "
+            "its own solvers, and returns its results."
+        )
 
 
 class Given:
@@ -61,19 +80,31 @@ class Given:
     def __init__(
         self,
         problem: Any,
-        parameters: Mapping[str, Parameter],
+        parameters: Any,
         outputs: Any,
-        inputs: Mapping[str, Parameter],
+        inputs: Any,
         coordinates: Any,
         solver_options: Mapping[str, Any],
     ) -> None:
-        self.parameters, self.outputs, self.inputs = parameters, outputs, inputs
+        if is_plain := takes_numbers(parameters, inputs):
+            _check_plain(problem, outputs=outputs, coordinates=coordinates, **solver_options)
+            parameters, inputs = as_parameters(parameters), as_parameters(inputs or {})
+        ParameterSpace.of(parameters, inputs)  # checks them
+        self.parameters, self.outputs, self.inputs = (
+            parameters,
+            outputs,
+            (inputs := dict(inputs or {})),
+        )
         self._problem, self._options = problem, solver_options
         with stop_annotating():
-            if is_function(problem):
+            if is_plain:
+                self._problem = PlainFunction(problem, parameters, inputs)
+                self.outputs = self._problem.results[0].shapes
+            elif is_function(problem):
                 self._problem = RecordedFunction(problem, parameters, inputs, outputs, coordinates)
             self._source = self._read(PRESENT)
         self.shape = None if coordinates is None else Shape(self._source.mesh, coordinates)
+        self.shape = self._problem.shape if is_plain else self.shape
         self.held_inputs = self._held_inputs(self._source.loop) if inputs else ()
 
     def _ready(self, loop: Loop) -> Loop:
@@ -82,7 +113,19 @@ class Given:
         primitives = without_cofunctions(program.expanded(), set(loop.start))
         return replace(loop, program=program).with_primitives(primitives)
 
+    def _read_plain(self, function: PlainFunction, conventions: Conventions) -> Source:
+        if not (plain := PlainLoop(function, conventions)).has_settled:
+            function.take_entries(holds_all=True)
+            plain = PlainLoop(function, conventions)
+        if plain.only_solve:
+            line = Line(plain.steady_solve, plain.only_solve.place)
+            return Source(with_solvers(Program(((line,),)), {}), plain.outputs, plain=plain)
+        loop = self._ready(plain.loop)
+        return Source(loop.primitives, plain.outputs, loop, plain, plain)
+
     def _read(self, conventions: Conventions) -> Source:
+        if isinstance(self._problem, PlainFunction):
+            return self._read_plain(self._problem, conventions)
         if isinstance(self._problem, RecordedFunction):
             function = FunctionLoop(self._problem, conventions)
             loop = self._ready(function.loop)
@@ -101,7 +144,7 @@ class Given:
             return self._read(conventions)
 
     def _held_inputs(self, loop: Loop | None) -> tuple[float, ...]:
-        if not (loop and loop.steps):
+        if not (loop and loop.steps) or getattr(self._problem, "hidden_steps", 0):
             raise refuse("inputs of a steady problem, which has no passes", "Make them parameters.")
         items = [each.coefficient for each in self.inputs.values()]
         held = [loop.held.get(storage_of(item), owned(item)).ravel() for item in items]

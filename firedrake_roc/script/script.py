@@ -51,7 +51,7 @@ class Script:
 
     Attributes
     ----------
-    loop, function
+    loop, function, plain
         Those of its `Source`.
     program, layout, clocks, own, start, watched
         Those of its `Placement`.
@@ -70,6 +70,7 @@ class Script:
     ) -> None:
         source, self.shape, self.conventions = given.source(conventions), given.shape, conventions
         self.loop, self.function, self.held_inputs = source.loop, source.function, held_inputs
+        self.plain = source.plain
         self.space = ParameterSpace.of(given.parameters, given.inputs)
         self.inputs = [each.coefficient for each in given.inputs.values()]
         self.parameters = [each.coefficient for each in given.parameters.values()] + self.inputs
@@ -108,6 +109,11 @@ class Script:
         steps = self.loop.steps
         is_longer = self.inputs and not ending(self.loop) and self.conventions.run_length != steps
         return steps * _LONGER if is_longer else steps
+
+    @property
+    def hidden_steps(self) -> int:
+        """The `steps`, if they are those of a function that never yields."""
+        return self.plain.recorded.hidden_steps if self.plain else 0
 
     def _adopt(self, placement: Placement, problems: dict[int, Problem]) -> None:
         self.program, self.layout, self.dofs = (
@@ -213,7 +219,8 @@ class Script:
         """`equation_data`, what the outputs depend on, and Constants that were read as numbers."""
         numbers = [item for array in self.arrays for item in array.data]
         numbers += [each.value for each in self.loop.initial] if self.loop else []
-        numbers += self.function.recorded.liveness.sources if self.function else []
+        if function := self.function or self.plain:
+            numbers += function.recorded.liveness.sources
         return self._data(self._expressions + numbers)
 
     @cached_property
@@ -290,6 +297,8 @@ class Script:
 
     def state_function(self, function: Any) -> fd.Function:
         """Return a Function that the script solves for or assigns, by default the last."""
+        if self.plain:
+            return self.plain.field(self.plain.field_name(function))
         if self.function:
             return self.function.recorded.state_function(function)
         if function is None:
@@ -313,7 +322,7 @@ class Script:
         """Allow the script's state to be overwritten, off the tape, and restore it after."""
         items = list(self.layout.parts)
         items += self.loop.changed if self.loop else ()
-        items += self.function.recorded.written if self.function else ()
+        items += function.recorded.written if (function := self.function or self.plain) else ()
         items += self.parameters + self.clocks + [self.mesh.coordinates] * bool(self.shape)
         items = list({storage_of(item): item for item in items}.values())
         before = [owned(item).copy() for item in items]

@@ -19,12 +19,39 @@ _JUST_OUTSIDE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
+class Uniform:
+    """An output that is a scalar expression of Constants."""
+
+    expression: Any
+
+
+@dataclass(frozen=True, eq=False)
+class NodalPeak:
+    """An output that is a field's largest value, as for the operation `Peak`."""
+
+    field: Any
+    components: tuple[int, ...]
+    signs: tuple[int, ...]
+    rows: np.ndarray | None
+
+    def candidates(self, values: np.ndarray) -> np.ndarray:
+        """Return the numbers that it is the largest of. The last axis has the field's values."""
+        width = self.field.function_space().block_size
+        by_node = values.reshape(*values.shape[:-1], -1, width)[..., list(self.components)]
+        chosen = by_node if self.rows is None else by_node[..., self.rows, :]
+        flat = chosen.reshape(*values.shape[:-1], -1)
+        return np.concatenate([sign * flat for sign in self.signs], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
 class Output:
-    """A 0-form, or a scalar expression at a place in the unmoved mesh."""
+    """A 0-form, a scalar expression at a place in the unmoved mesh, or one of the two above."""
 
     expression: Any
     location: Location | None = None
     point: GivenArray | None = None
+    peak: NodalPeak | None = None
+    is_uniform: bool = False
 
 
 def _point(name: str, output: PointValue, mesh: Any, rewrite: Callable, warn: bool) -> Output:
@@ -59,6 +86,12 @@ def read_outputs(outputs: Any, mesh: Any, rewrite: Callable, warn: bool) -> dict
     for name, output in (outputs or {}).items():
         if not isinstance(name, str):
             raise TypeError(f"The name of an output must be a string, not {name!r}.")
+        if isinstance(output, NodalPeak):
+            found[name] = Output(output.field, peak=output)
+            continue
+        if isinstance(output, Uniform):
+            found[name] = Output(rewrite(ufl.as_ufl(output.expression)), is_uniform=True)
+            continue
         if isinstance(output, PointValue):
             found[name] = _point(name, output, mesh, rewrite, warn)
             continue

@@ -12,6 +12,8 @@ from firedrake_roc.backend.elements import discontinuous_element
 from firedrake_roc.backend.forms import assembler
 from firedrake_roc.statement.refusals import check_mesh, refuse
 
+_SAME_POINT = 1e-8  # as a share of the largest coordinate
+
 
 class Shape:
     """An expression for the nodes' positions, read on the mesh as it stands when this is made."""
@@ -29,6 +31,7 @@ class Shape:
         self.mesh, self.expression = mesh, expression
         self.reference = mesh.coordinates.copy(deepcopy=True)
         self._moved = fd.Function(self.reference.function_space())
+        self._carried: dict[tuple, np.ndarray] = {}  # where the last move has taken some points
 
     def rest(self) -> None:
         """Put the mesh where it stood."""
@@ -37,8 +40,19 @@ class Shape:
     def move(self) -> None:
         """Move the mesh to where the present parameters take it."""
         self.rest()
+        self._carried.clear()
         self._interpolator.assemble(tensor=self._moved)
         writable(self.mesh.coordinates)[:] = owned(self._moved)
+
+    def carries(self, point: tuple, moved: tuple) -> bool:
+        """Return whether the mesh, as it is now, has taken a point from where that was at rest."""
+        if point not in self._carried:
+            self.rest()
+            evaluator = fd.PointEvaluator(self.mesh, [point], missing_points_behaviour="ignore")
+            self._carried[point] = evaluator.evaluate(self._moved).ravel()
+            writable(self.mesh.coordinates)[:] = owned(self._moved)
+        size = max(self.mesh.comm.allgather(np.abs(owned(self._moved)).max(initial=0)))
+        return np.allclose(self._carried[point], moved, 0, _SAME_POINT * size)
 
     @cached_property
     def _interpolator(self) -> Any:

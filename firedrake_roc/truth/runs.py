@@ -15,6 +15,7 @@ from firedrake_roc.backend.solvers import absolute_tolerance, intercepted
 from firedrake_roc.operations.solve import solve_with
 from firedrake_roc.program.flow import START
 from firedrake_roc.program.program import Line
+from firedrake_roc.recording.function import ignore
 from firedrake_roc.sampling.compiled import CompiledScript
 from firedrake_roc.sampling.equation import Equation
 from firedrake_roc.script.staleness import Watch
@@ -92,8 +93,13 @@ class _Run:
         script.assign(values)
         self._follower.take_values()
 
-    def end_step(self, seconds: float) -> Pass:
-        """Return the record of a pass that took so long, and begin the next."""
+    def start_clock(self) -> None:
+        """Count the present pass's time from now."""
+        self._started = perf_counter()
+
+    def end_step(self) -> Pass:
+        """Return the record of a pass, and begin the next."""
+        seconds = perf_counter() - self._started
         done, following = self._pass, self._following
         self.follow(len(self._users.at(done.step)))
         self._follower.end_step()
@@ -223,26 +229,42 @@ class TruthRunner:
     ) -> None:
         self._compiled, self._watch, self._on_step = compiled, watch, on_step
 
-    def run(self, mu: np.ndarray, signals: np.ndarray) -> Generator[Pass, None, None]:
-        """Yield step 0, and then each pass. `signals` has the inputs of each."""
+    def run(
+        self, mu: np.ndarray, signals: np.ndarray, take_hidden: Callable[[Pass], None] = ignore
+    ) -> Generator[Pass, None, None]:
+        """Yield step 0, and then each pass. `signals` has the inputs of each.
+
+        A pass that ends within a call of the function cannot be yielded, and goes to `take_hidden`.
+        """
         run = _Run(self._compiled, mu)
-        with closing(self._passes(run)) as passes:
-            start = perf_counter()
+
+        def go_on(step: int) -> None:
+            if self._on_step and step:
+                self._on_step(step)
+            if signals[step:].size:
+                run.set_inputs(signals[step])
+            run.start_clock()
+
+        def on_hidden_step(step: int) -> None:
+            take_hidden(run.end_step())
+            go_on(step)
+
+        with closing(self._passes(run, on_hidden_step)) as passes:
+            run.start_clock()
             for step in passes:
-                done = run.end_step(perf_counter() - start)
+                done = run.end_step()
                 self._watch.check_after_solve()
                 yield done
-                if self._on_step and step:
-                    self._on_step(step)
-                if signals[step:].size:
-                    run.set_inputs(signals[step])
-                start = perf_counter()
+                go_on(step)
 
-    def _passes(self, run: _Run) -> Generator[int, None, None]:
+    def _passes(
+        self, run: _Run, on_hidden_step: Callable[[int], None]
+    ) -> Generator[int, None, None]:
         """Run the function, if there is one, and the program's operations for the other steps."""
         script = self._compiled.script
         assert script.loop is not None
-        yield from script.function.run(run.catch_up, run.follow) if script.function else [0]
+        function = script.function
+        yield from function.run(run.catch_up, run.follow, on_hidden_step) if function else [0]
         first = script.loop.steps + 1 if script.function else 1
         with ExitStack() as stack:
             for operation in script.loop.program.operations if first <= script.steps else ():

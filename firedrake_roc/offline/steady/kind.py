@@ -26,6 +26,7 @@ from firedrake_roc.reduction.state import ErrorSample, State, TestSpace
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.script.staleness import Watch
+from firedrake_roc.truth.calls import CallSolver
 from firedrake_roc.truth.continuation import Snapshot
 from firedrake_roc.truth.runs import Pass
 from firedrake_roc.truth.solver import TruthSolver
@@ -98,7 +99,7 @@ class Steady:
         return self._store, self._chooser
 
     def truth(self, work: Workspace, on_step: Callable[[int], None] | None = None) -> TruthSolver:
-        return TruthSolver(work.equations[0], self._watch)
+        return (CallSolver if work.script.plain else TruthSolver)(work.equations[0], self._watch)
 
     def _from(self, work: Workspace, truth: Any, mu: np.ndarray, sweep: Sweep) -> Snapshot:
         """Solve in full, from the one result of a sweep."""

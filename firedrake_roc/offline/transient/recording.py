@@ -46,11 +46,13 @@ class _Recorder:
             self.pods.append(
                 IncrementalPOD(work.comm, modes, strengths, partial(_kept, work, goal))
             )
+        self.seconds = 0.0
         self._waiting: list[list[int]] = [[] for _ in self.pods]
 
     def add(self, done: Pass) -> None:
         """Take the vectors of a pass."""
         schedule = self.work.schedule
+        self.seconds += done.seconds
         for vector in (done.written[write] for write in schedule.recorded(done.step)):
             slot, group = schedule.slots[self._count], schedule.groups[self._count]
             self._largest[slot] = max(self._largest[slot], np.abs(vector).max(initial=0))
@@ -87,12 +89,11 @@ def record(
         The workspace with the POD of all runs, each basis's old vectors in terms of its new ones,
         and the time of the user's entries.
     """
-    recorder, seconds = _Recorder(work, goal), 0.0
-    with closing(truth.run(mu, work.signals_at(mu))) as passes:
+    recorder = _Recorder(work, goal)
+    with closing(truth.run(mu, work.signals_at(mu), recorder.add)) as passes:
         for done in passes:
-            seconds += done.seconds
             recorder.add(done)
-    return *_decomposed(recorder.work, recorder.pods), seconds
+    return *_decomposed(recorder.work, recorder.pods), recorder.seconds
 
 
 def _decomposed(work: Workspace, pods: list[IncrementalPOD]) -> tuple[Workspace, np.ndarray]:

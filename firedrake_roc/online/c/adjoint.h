@@ -20,14 +20,14 @@ static inline void load_slot(Run *r, int slot, const double *coefficients)
     copy(r->at.state + slot * r->model.ld, coefficients + slot * r->model.size, r->model.size);
 }
 
-/* Makes a pass again, and tapes what it overwrites. Its recorded end spares most solves. */
+/* Makes a pass again, and tapes what it overwrites. Its end, if known, spares most solves. */
 static int tape_pass(Sweep *w, const double *end)
 {
     Run *r = w->run;
     const Pass pass = pass_at(&r->model, r->so_far.step);
     for (const Instruction *instruction = pass.first; instruction < pass.end; instruction++) {
         keep(w, instruction);
-        if (instruction->clocks || instruction->is_overwritten) {
+        if (!end || instruction->clocks || instruction->is_overwritten) {
             if (!run_forward(r, instruction)) return 0;
             continue;
         }
@@ -37,12 +37,16 @@ static int tape_pass(Sweep *w, const double *end)
     return 1;
 }
 
+/* A hidden step has no weights. */
 static void weigh_outputs(Sweep *w, const double *weights)
 {
+    const Model *m = &w->run->model;
     const Evaluator *e = &w->run->functionals;
+    clear(w->weights, e->system->rows);
+    if (m->nodes) reverse_formulas(w, weights);
+    else if (weights) copy(w->weights, weights, m->outputs);
     int any = 0;
-    for (int k = 0; k < e->system->rows; k++)
-        any |= (w->weights[k] = k < w->run->model.outputs ? weights[k] : 0) != 0;
+    for (int k = 0; k < e->system->rows; k++) any |= w->weights[k] != 0;
     if (!any) return;
     read_known(e);
     pull_back(e, NULL, w->weights, &w->bar);
@@ -66,24 +70,29 @@ static int sweep_loop(Sweep *w, const Goal *goal, const double *inputs, int goes
 {
     Run *r = w->run;
     const Model *m = &r->model;
-    for (size_t step = goes_on; step <= (size_t)goal->passes; step++) {
-        const double *end = goal->coefficients + step * state_size(m);
+    const size_t passes = goal->passes + m->hidden_steps;
+    for (size_t step = goes_on; step <= passes; step++) {
+        const double *end = m->hidden_steps ? NULL : goal->coefficients + step * state_size(m);
         if (step && m->bases > 1) {
             push(w, r->at.state, m->slots * m->ld);
             *w->tape++ = m->basis;
-            if ((int)end[state_size(m) - 1] != m->basis) change_basis(r, end[state_size(m) - 1]);
+            const int basis = end ? end[state_size(m) - 1] : m->basis;
+            if (!end) follow_state(r);
+            else if (basis != m->basis) change_basis(r, basis);
         }
         if (step) {
             push(w, r->at.symbols + m->parameters, m->inputs);
             take_inputs(r, row_of(inputs, step - 1, m->inputs));
         }
         if (!tape_pass(w, end)) return 0;
+        if (m->hidden_steps && m->nodes) run_formulas(r);
     }
     for (Solver *s = r->solvers; s < r->solvers + m->equations; s++)
         s->factorised &= s->equation.constant;
-    for (size_t step = goal->passes + 1; step--;) {
+    for (size_t step = passes + 1; step--;) {
+        const int is_shown = step >= (size_t)m->hidden_steps;
+        weigh_outputs(w, is_shown ? goal->weights + (step - m->hidden_steps) * m->outputs : NULL);
         const Pass pass = pass_at(m, r->so_far.step--);
-        weigh_outputs(w, goal->weights + step * m->outputs);
         for (const Instruction *later = pass.end; (step || !goes_on) && later > pass.first; later--)
             run_reverse(w, later - 1);
         if (step && m->inputs) undo_symbols(w, m->parameters, m->inputs);
@@ -122,7 +131,8 @@ static ROC_COLD void lay_out_sweep(Sweep *w, int passes, Arena *from)
     w->bar.dofs = claim(from, w->tallest);
     w->weights = claim(from, 2 * w->tallest);
     w->spare = claim(from, r->widest);
-    w->tape = claim(from, tape_size(m, passes));
+    w->node_bars = claim_zeros(from, m->nodes);
+    w->tape = claim(from, tape_size(m, passes + m->hidden_steps));
 }
 
 /* Fills the gradients for the run that has just set out. `slopes` are those of its start, if it

@@ -54,7 +54,8 @@ static void write_frame(Run *r, double *frame)
     const Model *m = &r->model;
     double *outputs = frame + state_size(m);
     write_state(r, frame);
-    if (m->outputs) {
+    if (m->nodes) write_results(r, outputs, outputs + m->outputs);
+    else if (m->outputs) {
         prepare(&r->functionals, 0);
         copy(outputs, r->functionals.offset, m->outputs);
     }
@@ -79,11 +80,13 @@ static int run_loop(Run *r, const Packed *packed, const double *inputs, int goes
 {
     const Model *m = &r->model;
     const int *recorded = packed->recorded;
-    for (int step = 0, next = 0; step <= packed->steps; step++) {
+    for (int step = 0, next = 0; step <= packed->steps + m->hidden_steps; step++) {
         if (step ? !advance(r, row_of(inputs, step - 1, m->inputs)) : !goes_on && !run_pass(r))
             return step;
+        if (m->hidden_steps && m->nodes) run_formulas(r);
+        if (step < m->hidden_steps) continue;
         if (mode == SWEEP) note_peaks(r);
-        else if (!recorded) write_frame(r, frames + step * frame_size(m, mode));
+        else if (!recorded) write_frame(r, frames + (step - m->hidden_steps) * frame_size(m, mode));
         else
             for (; next < recorded[0] && recorded[1 + 2 * next] == step; next++)
                 write_frame(r, frames + recorded[2 + 2 * next] * frame_size(m, mode));
@@ -117,7 +120,7 @@ typedef struct {
 static void set_out(Run *r, const Origin *from, double passes)
 {
     const double *mu = from->mu ? from->mu : r->point; /* without parameters, it may be null */
-    r->passes_ahead = passes;
+    r->passes_ahead = passes + r->model.hidden_steps;
     if (from->carry) resume(r, mu, from->carry, from->carry_size);
     else begin(r, mu);
 }

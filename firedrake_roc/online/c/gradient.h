@@ -147,7 +147,8 @@ static ROC_COLD void solution_slopes(Run *r, Solver *s)
     s->sensitivity = sensitivity;
 }
 
-/* Fills outputs x parameters, then coefficients x parameters. The outputs must be prepared. */
+/* Fills outputs x parameters, then coefficients x parameters. The outputs must be prepared.
+ * Those that formulas give are left to formulas.h. */
 static ROC_COLD void write_gradients(Run *r, double *out)
 {
     const Model *m = &r->model;
@@ -156,7 +157,7 @@ static ROC_COLD void write_gradients(Run *r, double *out)
         for (int j = 0; j < m->slots * m->size; j++)
             out[(m->outputs + j) * p + k] = state_slope(r, k)[j / m->size * m->ld + j % m->size];
         if (m->bases > 1) out[(m->outputs + m->slots * m->size) * p + k] = 0;
-        if (!m->outputs) continue;
+        if (!m->outputs || m->nodes) continue;
         aim(r, k);
         partial(r, &r->functionals, k, NULL, r->values);
         for (int j = 0; j < m->outputs; j++) out[j * p + k] = r->values[j];

@@ -97,6 +97,12 @@ typedef struct {
     int is_overwritten;      /* whether the pass writes one of those slots again */
 } Instruction;
 
+/* One step of arithmetic on the way to a function's results: see formulas.h. */
+typedef struct {
+    /* Packed as Node: */
+    int kind, a, b;
+} Node;
+
 typedef struct {
     const Kernel *kernels;
     int basis; /* the present one */
@@ -117,13 +123,17 @@ typedef struct {
     int listed_steps;      /* how many `order` has; one steady solve has none */
     int period, opening;   /* as for Course, in course.py */
     int histories;         /* how many sequences of solutions are extrapolated */
+    int hidden_steps;      /* the passes of a function without yield, which has one frame */
+    int nodes, segments;   /* without any, the outputs are the rows of the functionals */
     const int *order, *pass_start, *arguments, *history_equation;
+    const int *segment_start, *result_node;
+    const Node *node;
     const Instruction *instructions;
     const int *logarithmic, *parent, *axis, *watched, *anchor_inverse, *anchor_basis, *group;
     const int *basis_start; /* for each basis, in the integers and in the reals */
     double tolerance;
     const double *clock_values, *constant_values, *origin, *stretch, *low, *high;
-    const double *factor, *floor, *tables;
+    const double *factor, *floor, *tables, *numbers;
     const double *anchor_points, *anchor_radius, *anchor_floor, *anchor_fit;
     const double *inverse, *sensitivity; /* of the Jacobian, at some of the anchors */
     const double *sizes;                 /* of each slot's coefficients, when it is largest */

@@ -20,6 +20,12 @@ typedef struct {
 enum { ORDERS = 8 };
 enum { PROGRESS = sizeof(Progress) / sizeof(double) };
 
+/* A node's value, and its derivatives by its two operands. A leaf of rows has the one that it is. */
+typedef struct {
+    double value, by_a, by_b;
+    int row;
+} NodeValue;
+
 typedef struct {
     Model model;
     Context at;
@@ -31,6 +37,8 @@ typedef struct {
     double *slope, *base;       /* those of the weights; the symbols and state before a shift */
     double *theta_reach;        /* the largest of each weight, within the length of a truth run */
     double *peaks, *sum, *values, *behind, *distances, *monomials, *point, *wide;
+    NodeValue *node_values;
+    double *node_slopes; /* by parameter and node */
     Progress so_far;
     double passes_ahead; /* about how many are to come with these parameters */
     int anchor, widest, gradients, begun;
@@ -154,6 +162,8 @@ static ROC_COLD void lay_out_lasting(Run *r, Arena *from)
     r->monomials = claim(from, m->monomials);
     r->point = claim(from, m->parameters);
     r->wide = claim(from, m->wide_ld);
+    r->node_values = (NodeValue *)claim(from, m->nodes * sizeof(NodeValue) / sizeof(double));
+    r->node_slopes = claim(from, (size_t)m->parameters * m->nodes);
     r->lasting = from->used;
 }
 

@@ -2,6 +2,7 @@
 #ifndef ROC_STEPPING_H
 #define ROC_STEPPING_H
 
+#include "formulas.h"
 #include "passes.h"
 
 /* Begins the pass that leads to the next step, with the values that the inputs have in it. */

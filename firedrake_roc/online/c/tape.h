@@ -11,6 +11,7 @@ typedef struct {
     double *weights; /* room for two vectors of rows */
     size_t tallest;
     double *spare; /* and for one unknown */
+    double *node_bars; /* the derivatives by the formulas' nodes */
     double *tape;  /* what the instructions have overwritten so far ends here */
 } Sweep;
 

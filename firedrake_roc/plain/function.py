@@ -1,0 +1,312 @@
+"""A function of plain numbers: its record, and the guards and the shape that it has shown."""
+
+import inspect
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from itertools import count, islice
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_roc.backend.arrays import owned, writable
+from firedrake_roc.backend.meshes import is_point_cloud
+from firedrake_roc.parameters import Parameter, Range
+from firedrake_roc.plain import formulas
+from firedrake_roc.plain.checks import CheckedCall, check_across_ranks, check_repeated
+from firedrake_roc.plain.meshes import Coordinates
+from firedrake_roc.plain.recorder import Call, CallRecorder, plain_value
+from firedrake_roc.plain.results import Results, by_name
+from firedrake_roc.program.flow import Variable
+from firedrake_roc.ranges.space import ParameterSpace
+from firedrake_roc.recording.function import RecordedFunction, ignore
+from firedrake_roc.recording.lines import Operand, RecordedLine
+from firedrake_roc.recording.places import place_of_yield
+from firedrake_roc.recording.record import Record, make_steps, named_by
+from firedrake_roc.recording.watcher import Watcher
+from firedrake_roc.statement.shape import Shape
+from firedrake_roc.tracing.formula import evaluated
+
+_READING = Operand(("reading",), (), name="reading", label="a result")  # the target of each
+_REHEARSED = 3  # yields of the run on plain floats
+# A guard is evaluated at so many points. That finds a branch on a thousandth of the range.
+_GUARD_SAMPLES = 4096
+_TRIED = 3  # points at which the function may fail, before the last is taken to be its fault
+
+
+def _is_range(given: Any) -> bool:
+    return isinstance(given, Range | tuple | list | np.ndarray)
+
+
+def takes_numbers(parameters: Any, inputs: Any) -> bool:
+    """Return whether the arguments of a reducer declare plain numbers, and not Constants."""
+    declared = [
+        each
+        for given in (parameters, inputs)
+        if isinstance(given, Mapping)
+        for each in given.items()
+    ]
+    ranges = [name for name, given in declared if _is_range(given)]
+    if ranges and (others := [name for name, given in declared if not _is_range(given)]):
+        raise TypeError(
+            f"{ranges[0]!r} has a range, and {others[0]!r} has none. Give each a Range or a pair "
+            "(low, high), for a function that takes them by keyword."
+        )
+    return bool(ranges)
+
+
+def as_parameters(ranges: Mapping[str, Any]) -> dict[str, Parameter]:
+    """Return a `Parameter` with a Constant of our own for each range."""
+    parameters = {}
+    for name, given in ranges.items():
+        if not isinstance(given, Range) and len(given) != 2:
+            raise TypeError(
+                f"The range of {name!r} must be a Range or a pair (low, high), not {given!r:.80}."
+            )
+        ends = given if isinstance(given, Range) else Range(*given)
+        constant = fd.Constant(np.mean(ends._ends(), axis=0), name=str(name))
+        parameters[name] = Parameter(constant, ends.low, ends.high, log=ends.log)
+    return parameters
+
+
+def _check_signature(function: Callable, names: list[str]) -> None:
+    with suppress(ValueError):  # it has none
+        try:
+            inspect.signature(function).bind(**dict.fromkeys(names))
+        except TypeError as error:
+            raise TypeError(
+                f"The function must take the parameters {names} by keyword: {error}."
+            ) from None
+
+
+def values_of(result: Any) -> np.ndarray:
+    """Return this rank's values of a Function, or those of an array, flat."""
+    if isinstance(result, fd.Function):
+        return np.concatenate([owned(part).ravel() for part in result.subfunctions])
+    return np.array(result, dtype=float).ravel()
+
+
+class PlainFunction(RecordedFunction):
+    """Records a function of plain numbers, and runs it again. All of it is collective.
+
+    The arguments are those of `ROCReducer`, with a `Parameter` for each range.
+
+    Attributes
+    ----------
+    results, entries
+        Those of the record, for each yield or for the return, and their entries as the model takes
+        them.
+    shape
+        If the parameters move the mesh.
+    """
+
+    nothing_to_reduce = (
+        "No result of the function follows from a solve or an interpolation that a parameter bears "
+        "on, so there is nothing to reduce. Return the solution, or numbers that are taken from it."
+    )
+
+    def __init__(self, function: Callable, parameters: Any, inputs: Any) -> None:
+        _check_signature(function, list(parameters))
+        self._space, self.outputs = ParameterSpace.of(parameters, inputs), None
+        self._parameters = [each.coefficient for each in (*parameters.values(), *inputs.values())]
+        own_inputs = self._parameters[len(parameters) :]
+        self._call = Call(function, self._parameters, own_inputs, False, self._space.names)
+        self.record = self._recorded(named_by(function))
+        self._recorder: Any = self.record.recorder
+        self.results: list[Results] = self._recorder.results
+        self.defining_inputs = self.record.watcher.variables_of(own_inputs)
+        self._check_results()
+        self.take_entries(holds_all=False)
+        self._mesh = self._model_mesh()
+        self.shape = self._settled_shape()
+        for each, expected in zip(self.results, self._rehearsed):
+            check_repeated(each, expected, self.liveness.comm)
+        del self._rehearsed
+        for each in self.results:
+            check_across_ranks(each, self.liveness.comm)
+        self.try_at(self._other_ways())
+
+    # The record.
+
+    def point(self, number: int) -> np.ndarray:
+        """Return one of a sequence of points within the range that have nothing special about them."""
+        irrational = np.sqrt(np.arange(self._space.dimension) + 2.3) * (number + 1) % 1
+        return self._space.from_unit(0.3 + 0.4 * irrational)
+
+    def _recorded(self, known: list) -> Record:
+        """Run the function on plain floats, so that libraries set themselves up, and record it."""
+        held = [owned(item).copy() for item in self._call.inputs]
+        for attempt in count():
+            self._assign(self.point(attempt))
+            for item, values in zip(self._call.inputs, held):
+                writable(item)[...] = values
+            try:
+                with self._restoring(known):
+                    rehearsed = [
+                        {name: values_of(result) for name, result in each.items()}
+                        for each in islice(self.plain_results(), _REHEARSED)
+                    ]
+                break
+            except fd.ConvergenceError:
+                if attempt + 1 == _TRIED:
+                    raise
+        lines: list[RecordedLine] = []
+        recorder = CallRecorder(self._call, known, lambda line, _: lines.append(line))
+        steps, _ = make_steps(recorder, [], None)
+        self._rehearsed = rehearsed
+        return Record(recorder, steps, lines, set(), (0, {}))
+
+    @staticmethod
+    @contextmanager
+    def _restoring(items: list) -> Iterator[None]:
+        (watcher := Watcher()).variables_of(items)
+        try:
+            yield
+        finally:
+            watcher.restore(watcher.outside)
+
+    def plain_results(self, signals: Any = None) -> Generator[dict[str, Any], None, None]:
+        """Call the function with nothing wrapped, and yield the results of each yield or its return.
+
+        `signals` has the inputs of each pass, if those are not to stay as they are.
+        """
+        call = self._call
+        if not isinstance(returned := call.start(plain_value), Iterator):
+            yield by_name(returned, call.place)
+            return
+        with closing(returned) if inspect.isgenerator(returned) else suppress():
+            for step in count():
+                if step and signals is not None and len(signals[step - 1 :]):
+                    present = np.concatenate([owned(item).ravel() for item in self._parameters])
+                    self._assign(
+                        np.append(present[: self._space.parameters.dimension], signals[step - 1])
+                    )
+                try:
+                    yielded = call.resume(returned, step, plain_value)
+                except StopIteration:
+                    return
+                yield by_name(yielded, place_of_yield(returned))
+
+    def _check_results(self) -> None:
+        first = self.results[0] if self.results else None
+        if not (first and (first.entries or first.fields)):
+            raise ValueError(
+                f"The function has no results{f', in {first.place}' if first else ''}. Return the "
+                "numbers and Functions that you need, or yield them at the start and after each pass."
+            )
+        for each in self.results:
+            if (each.shapes, list(each.fields)) != (first.shapes, list(first.fields)):
+                raise ValueError(
+                    f"The function yields other names or shapes in {each.place} than in "
+                    f"{first.place}. Yield the same results each time."
+                )
+
+    @property
+    def hidden_steps(self) -> int:
+        """The passes of a function that never yields."""
+        return 0 if self._recorder.yields else self.record.steps
+
+    def take_entries(self, holds_all: bool) -> None:
+        """Choose the entries, and find the lines that those and the Functions need."""
+        self.entries = [self.results[0].entries]
+        if self._recorder.yields:
+            self.entries = formulas.yielded_entries(self.results, holds_all)
+        lines = formulas.measurements_in([entry for each in self.entries for entry in each])
+        lines += [line for each in self.results for line in each.fields.values()]
+        readings = [
+            replace(n, operands=(_READING, *n.operands[1:]), is_reading=True) for n in lines
+        ]
+        self._sort_out([], [], readings)
+
+    def _model_mesh(self) -> int | None:
+        """Return the number of the mesh that the results are on, if the function has made that."""
+        operands = (
+            o for line in self.liveness.kept[::-1] for o in line.operands if not o.is_constant
+        )
+        meshes = (o.space[0].mesh() for o in operands)
+        made, mesh = (
+            self._recorder.meshes.made,
+            next((m for m in meshes if not is_point_cloud(m)), None),
+        )
+        return next((number for number, each in enumerate(made) if each is mesh), None)
+
+    def _settled_shape(self) -> Shape | None:
+        """Put the mesh where the first solve found it, and return its shape if it has one."""
+        if (number := self._mesh) is None:
+            return None
+        meshes = self._recorder.meshes
+        coordinates = meshes.made[number].coordinates
+        if coordinates.comm.allreduce(
+            not np.array_equal(owned(coordinates), meshes.settled[number])
+        ):
+            writable(coordinates)[...] = meshes.settled[number]
+        expression = meshes.shape_of(number)
+        return None if expression is None else Shape(meshes.made[number], expression)
+
+    @property
+    def given(self) -> tuple[set[Variable], dict[Operand, Any]]:
+        """The variables that need no doubles, and their objects. Coordinates are among them."""
+        fixed, objects = super().given
+        own = {}
+        for operand in (operand for line in self.liveness.kept for operand in line.operands):
+            if isinstance(variable := operand.variables[0], Coordinates):
+                whole = self._recorder.meshes.made[variable.number].coordinates
+                own[operand] = whole if operand.component is None else whole.sub(operand.component)
+        return fixed | {operand.variables[0] for operand in own}, objects | own
+
+    def _other_ways(self) -> list[np.ndarray]:
+        """Return points at which each guard has had its least outcome and its largest."""
+        points = np.vstack([self.point_of_record, self._space.sample(_GUARD_SAMPLES, 0)])
+        chosen = [0]
+        for guard in self._recorder.guards:
+            operands = (
+                evaluated(each, lambda leaf: points[:, leaf.leaf]) for each in guard.operands
+            )
+            outcomes = np.nan_to_num(guard.function(*operands).astype(float))
+            for pick in (np.argmin, np.argmax):
+                if outcomes[k := int(pick(outcomes))] not in outcomes[chosen]:
+                    chosen.append(k)
+        return list(
+            points[sorted({k for share in self.liveness.comm.allgather(chosen[1:]) for k in share})]
+        )
+
+    @property
+    def point_of_record(self) -> np.ndarray:
+        """The parameters and the inputs, which are left as the record had them."""
+        return np.concatenate([owned(item).ravel() for item in self._parameters])
+
+    # Later runs.
+
+    def _compared(self, results: Results) -> list:
+        if not self._recorder.yields:
+            return results.entries
+        is_held = (entry is held for entry, held in zip(self.entries[-1], self.results[-1].held))
+        return [pair[choice] for pair, choice in zip(zip(results.entries, results.held), is_held)]
+
+    def run(
+        self,
+        on_line: Callable[[RecordedLine, Any], None] = ignore,
+        on_hidden_step: Callable[[int], None] = ignore,
+    ) -> Generator[int, None, None]:
+        """Call the function, and yield each step that is not hidden, and the last."""
+        if self.shape:
+            self.shape.move()
+        checks = self._mesh, self.shape, self._compared
+        return CheckedCall(self.liveness, on_line, *checks, on_hidden_step).steps()
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Allow runs at other parameters, and put back what those write and move."""
+        try:
+            with super().borrowed():
+                yield
+        finally:
+            if self.shape:
+                self.shape.rest()
+
+    def set_start(self) -> None:
+        """Give what the function changes outside itself the values that the record found."""
+        watcher = self.record.watcher
+        for variable in self.liveness.changed:
+            writable(watcher.outside[variable])[...] = watcher.found[variable]

@@ -1,0 +1,217 @@
+"""Turn what NumPy does with the arrays of fields into lines."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_roc.backend.arrays import owned, writable
+from firedrake_roc.backend.elements import scalar_element
+from firedrake_roc.backend.views import deep_copy
+from firedrake_roc.operations.assign import assignment
+from firedrake_roc.operations.interpolate import Interpolate
+from firedrake_roc.operations.operation import Operation
+from firedrake_roc.operations.readings import Peak
+from firedrake_roc.recording.watcher import Field
+from firedrake_roc.statement.expressions import components, shaped
+from firedrake_roc.tracing.arrays import Entries, Nodes, is_scalar, split_index
+from firedrake_roc.tracing.formula import Formula, evaluated, in_order, in_ufl
+
+# So many traced numbers may be spread over the nodes of one array. Each needs a Function.
+_MOST_MATERIALS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A field as one write has left it. This keeps its values alive."""
+
+    field: Field
+    function: fd.Function
+    write: int
+
+    @classmethod
+    def of(cls, field: Field) -> "Held":
+        """Return the field as it is now."""
+        return cls(field, fd.Function(field.space, val=field.storage.dat), field.last_write)
+
+
+def nodes_of(field: Field, values: np.ndarray) -> Nodes:
+    """Return the leaf that stands for a field's whole array."""
+    shape = values.shape[1:]
+    return Nodes(Held.of(field), np.arange(np.prod(shape, dtype=int)).reshape(shape))
+
+
+def _by_node(function: fd.Function) -> np.ndarray:
+    return owned(function).reshape(len(owned(function)), function.function_space().block_size)
+
+
+def _fields_in(formula: Any) -> list[Nodes]:
+    return [f.leaf for f in in_order([formula], is_scalar) if isinstance(f.leaf, Nodes)]
+
+
+def _scalar_space(space: Any) -> Any:
+    return fd.FunctionSpace(space.mesh(), scalar_element(space))
+
+
+class NodalLines:
+    """Makes the operations for one formula of arrays. It raises ValueError where none will do.
+
+    Parameters
+    ----------
+    space, shape
+        A space with the nodes that the formula is taken at, and the shape of its components there.
+    symbol
+        Returns what stands for a scalar formula in UFL.
+    made
+        Is given each Function that this fills with plain data.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        shape: tuple,
+        symbol: Callable[[Formula], Any],
+        made: Callable[[Any], None],
+    ) -> None:
+        self._space, self._shape, self._symbol, self._made = space, shape, symbol, made
+        self._count = space.dof_dset.size
+
+    def data(self, values: np.ndarray) -> fd.Function:
+        """Return a scalar Function with some plain values."""
+        function = fd.Function(_scalar_space(self._space), name="array")
+        writable(function)[:] = values
+        self._made(function)
+        return function
+
+    def _leaf(self, leaf: Any, index: tuple) -> Any:
+        if isinstance(leaf, Nodes):
+            held, space = leaf.field, leaf.field.function.function_space()
+            is_alike = space.mesh() is self._space.mesh()
+            if not (is_alike and scalar_element(space) == scalar_element(self._space)):
+                raise ValueError("arrays of two spaces")
+            if held.write != held.field.last_write:
+                raise ValueError("an array of a Function that has been written since")
+            return components(held.function)[np.broadcast_to(leaf.components, self._shape)[index]]
+        assert isinstance(leaf, Entries)
+        values = np.broadcast_to(leaf.values, (self._count, *self._shape))[(slice(None), *index)]
+        if leaf.values.ndim <= len(self._shape):  # the same at every node
+            entry = np.broadcast_to(leaf.values, self._shape)[index]
+            return self._symbol(entry) if isinstance(entry, Formula) else float(entry)
+        formulas = dict.fromkeys(entry for entry in values if isinstance(entry, Formula))
+        if len(formulas) > _MOST_MATERIALS:
+            raise ValueError("an array with a number of its own for each node")
+        data = self.data([0 if isinstance(entry, Formula) else entry for entry in values])
+        marks = ([entry is formula for entry in values] for formula in formulas)
+        return sum(
+            (self._symbol(f) * self.data(np.array(m)) for f, m in zip(formulas, marks)), data
+        )
+
+    def expression(self, value: Any, index: tuple) -> Any:
+        """Return one component of a formula, or of plain numbers, in UFL."""
+        if not isinstance(value, Formula):
+            return self._leaf(Entries(np.asarray(value, dtype=float)), index)
+        for scalar in filter(is_scalar, in_order([value], is_scalar)):
+            self._symbol(scalar)
+        return in_ufl(value, lambda formula: self._leaf(formula.leaf, index))
+
+
+def _interpolation(target: fd.Function, expression: Any) -> Operation:
+    return Interpolate(target, fd.interpolate(expression, target.function_space()))
+
+
+def writing(nodes: Nodes, index: Any, value: Any, lines_for: Callable) -> Operation:
+    """Return the operation that does ``array[index] = value``, or raise ValueError or IndexError.
+
+    `lines_for` makes the `NodalLines` for a space and a shape.
+    """
+    chosen, part = split_index(index, 1 + nodes.components.ndim)
+    target, written = nodes.field.function, np.asarray(nodes.components[part])
+    lines, entries = lines_for(target.function_space(), written.shape), components(target)
+    if chosen is not None:
+        marks = np.zeros(len(owned(target)))
+        marks[chosen] = 1
+        value = _scattered(value, chosen, (len(marks), *written.shape))
+        is_chosen = lines.data(marks) > 0.5
+    for place in np.ndindex(written.shape):
+        new, old = lines.expression(value, place), entries[written[place]]
+        entries[written[place]] = new if chosen is None else ufl.conditional(is_chosen, new, old)
+    return _interpolation(target, shaped(entries, target.ufl_shape))
+
+
+def is_itself(nodes: Nodes, index: Any, value: Any) -> bool:
+    """Return whether ``array[index] = value`` gives some components the values that they have."""
+    leaf = getattr(value, "leaf", None)
+    if not isinstance(leaf, Nodes) or leaf.field.field is not nodes.field.field:
+        return False
+    with suppress(IndexError):
+        chosen, part = split_index(index, 1 + nodes.components.ndim)
+        return chosen is None and np.array_equal(nodes.components[part], leaf.components)
+    return False
+
+
+def _scattered(value: Any, chosen: Any, shape: tuple) -> Any:
+    """Return a value that is given at some nodes, at all of them."""
+
+    def spread(values: Any) -> np.ndarray:
+        if np.ndim(values) < len(shape):
+            return np.asarray(values)
+        whole = np.ones(shape, dtype=np.asarray(values).dtype)
+        whole[chosen] = values
+        return whole
+
+    if not isinstance(value, Formula):
+        return spread(value)
+    if _fields_in(value):
+        raise ValueError("a write of nodal values to some nodes")
+    return value if is_scalar(value) else value.with_entries(spread)  # type: ignore[attr-defined]
+
+
+def copying(nodes: Nodes) -> Operation:
+    """Return the operation that has made a new copy of a field."""
+    return assignment(deep_copy(nodes.field.function), nodes.field.function)
+
+
+def peak_of(target: fd.Constant, formula: Formula, rows: Any, sign: int) -> Operation | None:
+    """Return the peak of a field or of its magnitude, or None if a formula is anything else."""
+    is_magnitude = formula.function is np.absolute and sign > 0
+    nodes = (formula.operands[0] if is_magnitude else formula).leaf
+    if not isinstance(nodes, Nodes) or nodes.field.write != nodes.field.field.last_write:
+        return None
+    taken = tuple(np.ravel(nodes.components).tolist())
+    return Peak(
+        target, nodes.field.function, taken, (1, -1) if is_magnitude else (sign,), rows=rows
+    )
+
+
+def materialising(formula: Formula, lines_for: Callable, value_of: Callable) -> Operation:
+    """Return the operation that has given a new Function the values of a formula of fields.
+
+    `value_of` returns that of a scalar formula.
+    """
+
+    def values(leaf: Formula) -> Any:
+        if is_scalar(leaf):
+            return value_of(leaf)
+        if isinstance(nodes := leaf.leaf, Nodes):
+            return _by_node(nodes.field.function)[:, nodes.components]
+        return nodes.values.astype(float)
+
+    array, space = (
+        evaluated(formula, values, stops=is_scalar),
+        _fields_in(formula)[0].field.field.space,
+    )
+    lines, shape = lines_for(space, array.shape[1:]), array.shape[1:]
+    expression = shaped([lines.expression(formula, index) for index in np.ndindex(shape)], shape)
+    element = fd.TensorElement(scalar_element(space), shape) if shape else scalar_element(space)
+    function = fd.Function(fd.FunctionSpace(space.mesh(), element), name="array")
+    writable(function)[...] = array.reshape(owned(function).shape)
+    return _interpolation(function, expression)
+
+
+def with_field(nodes: Nodes, field: Field) -> Nodes:
+    """Return the same components of a field as it is now."""
+    return replace(nodes, field=Held.of(field))

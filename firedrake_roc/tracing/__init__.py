@@ -1,0 +1,1 @@
+"""Floats and arrays that remember how they follow from parameters and from measurements."""

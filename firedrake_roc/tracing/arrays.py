@@ -1,0 +1,432 @@
+"""Arrays that remember how they were computed: of traced numbers, or of a field's nodal values.
+
+An elementwise function adds one node to an array's formula, whatever its size. Any other function
+is carried out a second time, on an array that has a formula for each entry.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partialmethod
+from typing import Any, Protocol
+
+import numpy as np
+
+from firedrake_roc.tracing.formula import Formula, elementwise, evaluated, in_order, is_followed
+from firedrake_roc.tracing.numbers import Number, Tracer, formula_of, is_live, plain, traced
+
+# The most entries that get a formula each. More would take seconds in each call.
+_MOST_ENTRIES = 100_000
+_EXTREMES = {np.maximum: 1, np.minimum: -1}
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """A leaf of an array's formula: floats, or objects that are floats and scalar formulas."""
+
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """A leaf of an array's formula: a field at all of this rank's nodes.
+
+    Attributes
+    ----------
+    field
+        What the tracer knows it by.
+    components
+        The flat number of each component that is taken, in the shape of the axes after the first.
+    """
+
+    field: Any
+    components: np.ndarray
+
+
+class NodalTracer(Tracer, Protocol):
+    """A run that follows the arrays of fields. `rows` are a choice of nodes, or None for all."""
+
+    def on_function(self, function: Callable, args: tuple, options: dict) -> Any:
+        """Call one of NumPy's functions that is no ufunc."""
+
+    def now(self, nodes: Nodes) -> Nodes | None:
+        """Return a field's present values as a leaf, or None if they are plain data."""
+
+    def kept(self, nodes: Nodes) -> Nodes:
+        """Return a leaf that later writes to its field leave alone."""
+
+    def peak(self, formula: Formula, rows: np.ndarray | None, sign: int, value: float) -> Any:
+        """Return the largest value of a formula of fields, or for the sign -1 the least."""
+
+    def write(self, nodes: Nodes, index: Any, value: Any, run: Callable[[], None]) -> None:
+        """Write to some of a field's array, by `run`. `value` is a formula or plain numbers."""
+
+
+def _leaves(operand: Any) -> Iterator[Any]:
+    if isinstance(operand, list | tuple):
+        for each in operand:
+            yield from _leaves(each)
+    else:
+        yield operand
+
+
+def tracer_in(operands: Any) -> Any:
+    """Return the run of the first traced number or array within some lists, or else None."""
+    for each in _leaves(operands):
+        if is_live(each) or (isinstance(each, Traced) and each.formula is not None):
+            return each.tracer
+    return None
+
+
+def _mapped(function: Callable, operand: Any) -> Any:
+    if type(operand) in (list, tuple):
+        return type(operand)(_mapped(function, each) for each in operand)
+    return function(operand)
+
+
+def _plain(operand: Any) -> Any:
+    return operand.view(np.ndarray) if isinstance(operand, Traced) else plain(operand)
+
+
+def without_trace(operand: Any) -> Any:
+    """Return plain numbers and arrays for the traced ones within some lists."""
+    return _mapped(_plain, operand)
+
+
+def has_nodes(formula: Any) -> bool:
+    """Return whether a formula reads a field."""
+    return any(isinstance(each.leaf, Nodes) for each in in_order([formula], is_scalar))
+
+
+def is_scalar(formula: Formula) -> bool:
+    """Return whether a formula is that of a number, and not of an array."""
+    return not isinstance(formula, ArrayFormula)
+
+
+class ArrayFormula(Formula):
+    """A formula with an array among its leaves."""
+
+    @classmethod
+    def applying(cls, ufunc: Callable, operands: list) -> "ArrayFormula":
+        """Return a ufunc of some formulas. The nodes that it makes on the way are arrays too."""
+        result = ufunc(*operands)
+        for each in in_order([result], lambda formula: any(formula is o for o in operands)):
+            if any(isinstance(operand, ArrayFormula) for operand in each.operands):
+                each.__class__ = cls
+        return result
+
+    def rebuilt(self, leaf_of: Callable[[Any], Any]) -> Any:
+        """Return the formula with other formulas, or arrays of them, for its arrays' leaves."""
+
+        def apply(function: Callable, *operands: Any) -> Any:
+            if any(isinstance(each, np.ndarray) for each in operands):
+                return elementwise(function, *operands)
+            return ArrayFormula.applying(function, list(operands))
+
+        return evaluated(self, lambda f: f if is_scalar(f) else leaf_of(f.leaf), apply, is_scalar)
+
+    def with_entries(self, change: Callable[[np.ndarray], np.ndarray]) -> Any:
+        """Return a formula that reads no field, with each of its arrays changed."""
+        return self.rebuilt(lambda leaf: ArrayFormula(leaf=Entries(change(leaf.values))))
+
+
+def _as_operand(operand: Any) -> Any:
+    """Return the formula or the float that stands for an operand of a ufunc."""
+    if isinstance(operand, list | tuple):
+        operand = follow(np.array, (operand,), {})
+    if isinstance(operand, Traced) and operand.formula is not None:
+        return operand.formula
+    if np.ndim(operand) == 0:
+        return formula_of(operand)
+    return ArrayFormula(leaf=Entries(np.array(operand, dtype=float)))
+
+
+def _by_entry(operand: Any) -> Any:
+    """Return what has formulas in place of traced numbers."""
+    if is_live(operand):
+        return operand.formula
+    return operand.entries() if isinstance(operand, Traced) else plain(operand)
+
+
+def with_entries(value: Any, entries: Any, tracer: Any) -> Any:
+    """Return a plain result with its trace, given a formula or a float for each of its entries."""
+    if isinstance(value, list | tuple):
+        return type(value)(with_entries(*pair, tracer) for pair in zip(value, entries, strict=True))
+    if isinstance(value, float):
+        entry = entries.item() if isinstance(entries, np.ndarray) else entries
+        return Number(value, entry, tracer) if isinstance(entry, Formula) else value
+    if not (isinstance(value, np.ndarray) and value.dtype == float):
+        return value
+    entries = np.broadcast_to(np.asarray(entries, dtype=object), value.shape).copy()
+    return Traced.of(value, ArrayFormula(leaf=Entries(entries)), tracer)
+
+
+def follow(function: Callable, args: tuple, options: dict, on_entries: Any = None) -> Any:
+    """Call one of NumPy's functions, and trace its result if `on_entries` or it takes formulas."""
+    value = function(*without_trace(args), **{k: without_trace(v) for k, v in options.items()})
+    if not (tracer := tracer_in([args, *options.values()])):
+        return value
+    own = {key: _mapped(_by_entry, each) for key, each in options.items() if key != "dtype"}
+    with suppress(TypeError, ValueError, AttributeError):
+        # A function that returns no numbers, such as one that writes a file, is not called again.
+        if isinstance(value, float | np.ndarray | list | tuple) and options.get("out") is None:
+            entries = (on_entries or function)(*_mapped(_by_entry, args), **own)
+            return with_entries(value, entries, tracer)
+    tracer.note_loss(function.__name__)
+    return value
+
+
+def _same_rows(operands: tuple) -> tuple[bool, Any]:
+    """Return whether some operands are at the same nodes, and at which."""
+    arrays = [each for each in operands if np.ndim(each)]
+    rows = [getattr(each, "rows", None) for each in arrays]
+    if all(each is None for each in rows):
+        return True, None
+    return all(np.array_equal(each, rows[0]) for each in rows), rows[0]
+
+
+def _elementwise(ufunc: np.ufunc, operands: tuple, tracer: Any) -> Any:
+    value = ufunc(*without_trace(operands))
+    are_alike, rows = _same_rows(operands)
+    if is_followed(ufunc) and are_alike and value.dtype == float:
+        formula = ArrayFormula.applying(ufunc, [*map(_as_operand, operands)])
+        if value.ndim:
+            return Traced.of(value, formula, tracer, rows)
+        return Number(value, Traced.of(np.array(value), formula, tracer).entries().item(), tracer)
+    if not any(isinstance(each, Traced) and has_nodes(each.formula) for each in operands):
+        entries = [each.numbers() if isinstance(each, Traced) else each for each in operands]
+        elementwise(lambda *each: traced(ufunc, value.flat[0], each), *entries)  # to note guards
+    return value
+
+
+def _reduce(ufunc: np.ufunc, method: str, array: Any, options: dict) -> Any:
+    function = getattr(ufunc, method)
+    if not (isinstance(array, Traced) and has_nodes(array.formula)):
+        axes = {key: value for key, value in options.items() if key in ("axis", "keepdims")}
+        on_entries = getattr(np.frompyfunc(ufunc, 2, 1, identity=None), method)
+        return follow(function, (array,), options, lambda entries, **_: on_entries(entries, **axes))
+    value, axis = function(_plain(array), **options), options.get("axis", 0)
+    if method == "reduce" and ufunc in _EXTREMES and np.isscalar(value):
+        return array.tracer.peak(array.formula, array.rows, _EXTREMES[ufunc], value)
+    if method == "reduce" and array.ndim == 2 and axis in (1, -1) and value.ndim == 1:
+        total = array[:, 0]
+        for k in range(1, array.shape[1]):
+            total = ufunc(total, array[:, k])
+        return Traced.of(value, total.formula, array.tracer, array.rows)
+    array.tracer.note_loss(f"{ufunc.__name__}.{method} of nodal values")
+    return value
+
+
+def apply_ufunc(ufunc: np.ufunc, method: str, operands: tuple, options: dict) -> Any:
+    """Apply a ufunc, or one of its methods, to operands of which some may be traced."""
+    out, *_ = options.pop("out", None) or (None,)
+    tracer = tracer_in(operands)
+    if tracer and ufunc is np.matmul:
+        result = tracer.on_function(np.matmul, operands, options)
+    elif tracer and method == "__call__" and ufunc.nout == 1 and not options:
+        result = _elementwise(ufunc, operands, tracer)
+    elif tracer and method in ("reduce", "accumulate"):
+        result = _reduce(ufunc, method, operands[0], options)
+    else:
+        if out is not None and (options.get("where") is not None or not isinstance(out, Traced)):
+            options["out"], out = _plain(out), None
+        result = getattr(ufunc, method)(*without_trace(operands), **options)
+    if out is None:
+        return result
+    out[...] = result
+    return out
+
+
+def _is_whole_axis(index: Any) -> bool:
+    return index is Ellipsis or (isinstance(index, slice) and index == slice(None))
+
+
+def split_index(index: Any, ndim: int) -> tuple[Any, tuple]:
+    """Return an index's choice of nodes, which is None for all, and its choice of components."""
+    first, *rest = index if isinstance(index, tuple) and index else (index,)
+    if first is Ellipsis:
+        return None, (Ellipsis, *rest)
+    if np.ndim(first) > 1 or first is None or len(rest) >= ndim:
+        raise IndexError("it does not choose nodes and components apart")
+    return None if _is_whole_axis(first) else first, tuple(rest)
+
+
+class Traced(np.ndarray):
+    """An array of floats, with its formula if it has one. To a function it is the usual array.
+
+    Attributes
+    ----------
+    nodes
+        If it is a field's own array, or a view of that, the field.
+    rows
+        If its formula reads fields, the nodes that it has of them. None stands for all.
+    """
+
+    tracer: Any
+    nodes: Nodes | None
+    rows: Any
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.tracer, self.nodes, self.rows = getattr(source, "tracer", None), None, None
+        self._formula: Any = None
+        self._seen: Any = None  # the values that the formula stands for
+
+    @classmethod
+    def of(cls, values: np.ndarray, formula: Any, tracer: Any, rows: Any = None) -> "Traced":
+        """Return a view of some values, with their formula or None."""
+        self = values.view(cls)
+        self.tracer, self.rows, self._formula = tracer, rows, formula
+        self._seen = None if formula is None else values.copy()
+        return self
+
+    @classmethod
+    def of_field(cls, values: np.ndarray, nodes: Nodes, tracer: NodalTracer) -> "Traced":
+        """Return a view of a field's array."""
+        self = cls.of(values, None, tracer)
+        self.nodes = nodes
+        return self
+
+    @property
+    def formula(self) -> Any:
+        """Its formula, or None if it has none, or has been changed in a way that is not followed."""
+        if not (self.tracer and self.tracer.is_running):
+            return None
+        if self.nodes:
+            leaf = self.tracer.now(self.nodes)
+            return leaf and ArrayFormula(leaf=leaf)
+        if self._formula is not None and not np.array_equal(self._seen, _plain(self), True):
+            self._formula = None
+            self.tracer.note_loss("a change of an array in place")
+        return self._formula
+
+    def entries(self) -> np.ndarray:
+        """Return a formula or a float for each entry, or raise TypeError."""
+        if (formula := self.formula) is None:
+            return _plain(self)
+        if has_nodes(formula) or self.size > _MOST_ENTRIES:
+            raise TypeError("it has too many entries")
+        entries = formula if is_scalar(formula) else formula.rebuilt(lambda leaf: leaf.values)
+        return np.broadcast_to(np.asarray(entries, dtype=object), self.shape)
+
+    def numbers(self) -> np.ndarray:
+        """Return its entries as objects: traced numbers and floats."""
+        numbers = np.empty(self.shape, dtype=object)
+        for index, entry in np.ndenumerate(self.entries()):
+            numbers[index] = with_entries(_plain(self)[index], entry, self.tracer)
+        return numbers
+
+    def symbols(self) -> Any:
+        """Return nested lists of what stands for each entry in UFL, or else the plain array."""
+        if self.formula is None or has_nodes(self.formula):
+            return _plain(self)
+        return _mapped(lambda n: n.symbol() if is_live(n) else float(n), self.numbers().tolist())
+
+    def _at_nodes(self, index: Any, value: Any) -> Any:
+        """Return part of an array whose formula reads fields."""
+        chosen, components = split_index(index, self.ndim)
+        if chosen is None and self.nodes:
+            nodes = replace(self.nodes, components=np.asarray(self.nodes.components[components]))
+            return Traced.of_field(value, nodes, self.tracer)
+        if (formula := self.formula) is None or tracer_in(chosen):
+            return value
+        numbers = np.arange(len(self)) if self.rows is None else self.rows
+        rows = self.rows if chosen is None else numbers[chosen]
+
+        def leaf_of(leaf: Any) -> Any:
+            if isinstance(leaf, Nodes):
+                taken = np.broadcast_to(leaf.components, self.shape[1:])[components]
+                return ArrayFormula(leaf=replace(leaf, components=np.asarray(taken)))
+            values = np.broadcast_to(leaf.values, (*leaf.values.shape[: -self.ndim], *self.shape))
+            return ArrayFormula(leaf=Entries(values[(slice(None), *components)]))
+
+        formula = formula.rebuilt(leaf_of) if components else formula
+        if np.isscalar(value):
+            return self.tracer.peak(formula, np.atleast_1d(rows), 1, value)
+        return (
+            Traced.of(value, formula, self.tracer, rows) if np.ndim(rows) or rows is None else value
+        )
+
+    def __getitem__(self, index: Any) -> Any:
+        value = _plain(self)[without_trace(index)]
+        if not (self.tracer and self.tracer.is_running):
+            return value
+        if self.nodes or has_nodes(self._formula):
+            with suppress(IndexError):
+                return self._at_nodes(index, value)
+            return value
+        if self.formula is None:
+            return value
+        shape = self.shape
+
+        def leaf_of(leaf: Entries) -> Any:
+            part = np.broadcast_to(leaf.values, shape)[without_trace(index)]
+            return ArrayFormula(leaf=Entries(part.copy())) if np.ndim(value) else part
+
+        formula = self.formula if is_scalar(self.formula) else self.formula.rebuilt(leaf_of)
+        if np.ndim(value):
+            return Traced.of(value, formula, self.tracer)
+        return with_entries(value, formula, self.tracer)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        def run() -> None:
+            _plain(self)[without_trace(index)] = without_trace(value)
+
+        tracer = self.tracer if self.tracer and self.tracer.is_running else None
+        if tracer and self.nodes:
+            is_whole = getattr(value, "rows", None) is None
+            given = _as_operand(value) if tracer_in(value) and is_whole else without_trace(value)
+            tracer.write(self.nodes, without_trace(index), given, run)
+        elif tracer and tracer_in([self, value]):
+            self._set_entries(index, value, run)
+        else:
+            run()
+
+    def _set_entries(self, index: Any, value: Any, run: Callable[[], None]) -> None:
+        if self.size == np.size(value) and _is_whole_axis(index) and isinstance(value, Traced):
+            formula, self.rows = value.formula, value.rows
+        else:
+            try:
+                entries = self.entries().astype(object)
+                entries[without_trace(index)] = _mapped(_by_entry, value)
+                formula = ArrayFormula(leaf=Entries(entries))
+            except TypeError:
+                formula = None
+                self.tracer.note_loss("a write to part of an array")
+        run()
+        self._formula, self._seen = formula, _plain(self).copy()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        return apply_ufunc(ufunc, method, operands, options)
+
+    def __array_function__(self, function: Any, types: Any, args: tuple, options: dict) -> Any:
+        if function in (np.shape, np.ndim, np.size) or not tracer_in([args, *options.values()]):
+            return function(
+                *without_trace(args), **{k: without_trace(v) for k, v in options.items()}
+            )
+        return self.tracer.on_function(function, args, options)
+
+    def copy(self, *_: Any, **__: Any) -> Any:
+        """Return a copy with the same trace."""
+        if (formula := self.formula) is not None and self.nodes:
+            formula = ArrayFormula(leaf=self.tracer.kept(formula.leaf))
+        return Traced.of(_plain(self).copy(), formula, self.tracer, self.rows)
+
+    __copy__ = __deepcopy__ = copy  # type: ignore[assignment]
+
+    def _follow(self, name: str, *args: Any, **options: Any) -> Any:
+        return follow(getattr(np.ndarray, name), (self, *args), options)
+
+    mean, std, var, dot, item, tolist, reshape, ravel, flatten, squeeze, transpose = (  # type: ignore[assignment]
+        partialmethod(lambda self, name, *a, **k: self._follow(name, *a, **k), name)
+        for name in "mean std var dot item tolist reshape ravel flatten squeeze transpose".split()
+    )
+    T = property(lambda self: self._follow("transpose"))  # type: ignore[assignment]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _plain(self).__reduce_ex__(protocol)
+
+    def __repr__(self) -> str:
+        return repr(_plain(self))
+
+    def __str__(self) -> str:
+        return str(_plain(self))

@@ -1,0 +1,219 @@
+"""How a traced number or array follows from others: a graph of NumPy's elementwise functions."""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy.special import erf, erfc
+
+
+def _if_positive(base: Any, function: Callable[[Any], Any]) -> Any:
+    return ufl.conditional(base > 0, function(ufl.conditional(base > 0, base, 1)), 0)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Return a power for which UFL asks no finer quadrature than for the float that it stands for.
+
+    A reduced square of a norm can be negative by round-off. Its roots are then zero.
+    """
+    if isinstance(exponent, float) and exponent.is_integer():
+        return base ** int(exponent) if exponent >= 0 else 1 / base ** int(-exponent)
+    if exponent == 0.5:
+        return _if_positive(base, ufl.sqrt)
+    if isinstance(base, float) or (isinstance(exponent, float) and exponent < 0):
+        return ufl.exp(exponent * ufl.ln(base))
+    return _if_positive(base, lambda positive: ufl.exp(exponent * ufl.ln(positive)))
+
+
+# The functions that a graph is made of.
+_IN_UFL: dict[Any, Callable] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.power: _power,
+    np.maximum: ufl.max_value,
+    np.minimum: ufl.min_value,
+    np.arctan2: ufl.atan2,
+    np.absolute: abs,
+    np.sign: ufl.sign,
+    np.sqrt: lambda x: _power(x, 0.5),
+    np.exp: ufl.exp,
+    np.log: ufl.ln,
+    erf: ufl.erf,
+    np.sin: ufl.sin,
+    np.cos: ufl.cos,
+    np.tan: ufl.tan,
+    np.sinh: ufl.sinh,
+    np.cosh: ufl.cosh,
+    np.tanh: ufl.tanh,
+    np.arcsin: ufl.asin,
+    np.arccos: ufl.acos,
+    np.arctan: ufl.atan,
+}
+# Those that are written in terms of them.
+_REWRITTEN: dict[Any, Callable] = {
+    np.negative: lambda x: -1.0 * x,
+    np.positive: lambda x: x,
+    np.conjugate: lambda x: x,
+    np.fabs: abs,
+    np.fmax: np.maximum,
+    np.fmin: np.minimum,
+    np.float_power: np.power,
+    np.square: lambda x: x * x,
+    np.reciprocal: lambda x: 1.0 / x,
+    np.cbrt: lambda x: np.sign(x) * abs(x) ** (1 / 3),
+    np.hypot: lambda x, y: np.sqrt(x * x + y * y),
+    np.copysign: lambda x, y: abs(x) * np.sign(y),
+    np.exp2: lambda x: 2.0**x,
+    np.expm1: lambda x: 2.0 * np.exp(x / 2) * np.sinh(x / 2),  # without cancellation near zero
+    np.log1p: lambda x: np.log(1.0 + x),
+    np.log2: lambda x: np.log(x) / np.log(2),
+    np.log10: lambda x: np.log(x) / np.log(10),
+    np.arcsinh: lambda x: np.log(x + np.sqrt(x * x + 1.0)),
+    np.arccosh: lambda x: np.log(x + np.sqrt(x * x - 1.0)),
+    np.arctanh: lambda x: 0.5 * np.log((1.0 + x) / (1.0 - x)),
+    np.radians: lambda x: np.pi / 180 * x,
+    np.deg2rad: lambda x: np.pi / 180 * x,
+    np.degrees: lambda x: 180 / np.pi * x,
+    np.rad2deg: lambda x: 180 / np.pi * x,
+    erfc: lambda x: 1.0 - erf(x),
+}
+
+
+def is_followed(function: Any) -> bool:
+    """Return whether a formula can apply a ufunc."""
+    return function in _IN_UFL or function in _REWRITTEN
+
+
+def _boxed(operand: Any) -> np.ndarray:
+    """Return an array of objects, so that NumPy does not hand a call back to a `Formula`."""
+    if isinstance(operand, np.ndarray):
+        return operand.astype(object)
+    box = np.empty((), dtype=object)
+    box[()] = operand
+    return box
+
+
+def elementwise(function: Callable, *operands: Any) -> Any:
+    """Apply a function of scalars to arrays of formulas and floats."""
+    return np.frompyfunc(function, len(operands), 1)(*map(_boxed, operands))
+
+
+class Formula(NDArrayOperatorsMixin):
+    """A leaf, or a function of other formulas and of floats. It computes as a number does.
+
+    What it cannot follow, such as a comparison, raises TypeError.
+
+    Attributes
+    ----------
+    leaf
+        What a leaf stands for: a parameter's index, the line of a measurement, or an array's values.
+    symbol, length
+        The Constant that holds its value, if any, and the operations that lead to it from those.
+    is_measured, is_local
+        Whether it follows from more than parameters, and from a maximum over one rank's nodes.
+    step
+        That of the last measurement in it.
+    """
+
+    def __init__(self, function: Any = None, operands: tuple = (), leaf: Any = None) -> None:
+        inner = [each for each in operands if isinstance(each, Formula)]
+        self.function, self.operands, self.leaf = function, operands, leaf
+        self.symbol: Any = None
+        self.length: int = bool(function) + sum(each.length for each in inner)
+        self.is_measured: bool = any(each.is_measured for each in inner)
+        self.step: int = max((each.step for each in inner), default=0)
+        self.is_local: bool = any(each.is_local for each in inner)
+
+    @classmethod
+    def held_by(cls, symbol: Any, leaf: Any, is_measured: bool = True) -> "Formula":
+        """Return a leaf whose value a Constant holds."""
+        formula = cls(leaf=leaf)
+        formula.symbol, formula.is_measured = symbol, is_measured
+        formula.step = leaf.step if is_measured else 0
+        return formula
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        options.pop("out", None)  # as a number does, it gives a new object for ``+=``
+        if method != "__call__" or options or not is_followed(ufunc):
+            return NotImplemented
+        if any(isinstance(each, np.ndarray) for each in operands):
+            return elementwise(ufunc, *operands)
+        if ufunc in _REWRITTEN:
+            return _REWRITTEN[ufunc](*operands)
+        return Formula(ufunc, tuple(o if isinstance(o, Formula) else float(o) for o in operands))
+
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
+
+    def __bool__(self) -> bool:
+        raise TypeError("a formula is neither true nor false")
+
+    # NumPy calls these on arrays of objects.
+
+    def conjugate(self) -> "Formula":
+        """Return itself."""
+        return self
+
+    def sqrt(self) -> "Formula":
+        """Return its square root."""
+        return np.sqrt(self)
+
+
+def _nowhere(formula: Formula) -> bool:
+    return False
+
+
+def in_order(roots: Iterable[Any], stops: Callable[[Formula], bool] = _nowhere) -> list[Formula]:
+    """Return the formulas that some are made of, operands first. It does not look into `stops`."""
+    found: dict[Formula, None] = {}
+    waiting = [(root, False) for root in roots if isinstance(root, Formula)][::-1]
+    while waiting:
+        formula, is_ready = waiting.pop()
+        if is_ready or stops(formula):
+            found.setdefault(formula)
+        elif formula not in found:
+            waiting.append((formula, True))
+            waiting += [(o, False) for o in formula.operands[::-1] if isinstance(o, Formula)]
+    return list(found)
+
+
+def _call(function: Any, *operands: Any) -> Any:
+    return function(*operands)
+
+
+def evaluated(
+    root: Any,
+    value_of: Callable[[Formula], Any],
+    apply: Callable = _call,
+    stops: Callable[[Formula], bool] = _nowhere,
+) -> Any:
+    """Return a formula's value, given those of its leaves and of what it `stops` at."""
+    values: dict[Formula, Any] = {}
+    for formula in in_order([root], stops):
+        if formula.function is None or stops(formula):
+            values[formula] = value_of(formula)
+        else:
+            operands = (values[o] if isinstance(o, Formula) else o for o in formula.operands)
+            with np.errstate(all="ignore"):
+                values[formula] = apply(formula.function, *operands)
+    return values[root] if isinstance(root, Formula) else root
+
+
+def has_symbol(formula: Formula) -> bool:
+    """Return whether a Constant holds a formula's value."""
+    return formula.symbol is not None
+
+
+def in_ufl(root: Any, expression_of: Callable[[Formula], Any] | None = None) -> Any:
+    """Return a formula in UFL, given the expression of each leaf that no Constant holds."""
+
+    def known(formula: Formula) -> Any:
+        return (
+            expression_of(formula) if expression_of and not has_symbol(formula) else formula.symbol
+        )
+
+    return evaluated(root, known, lambda function, *each: _IN_UFL[function](*each), has_symbol)

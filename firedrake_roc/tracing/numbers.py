@@ -1,0 +1,205 @@
+"""Floats that remember how they were computed, as pyadjoint's ``AdjFloat`` does."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_roc.backend.calls import present_listener
+from firedrake_roc.statement.expressions import value_of
+from firedrake_roc.tracing.formula import Formula, has_symbol, in_order, in_ufl, is_followed
+
+# Operations in one UFL expression. A sum over all passes would grow without end, so a Constant then
+# takes its place.
+_LONGEST = 32
+
+_GUARDS = (
+    *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
+    *(np.floor, np.ceil, np.trunc, np.rint, np.floor_divide),
+)
+
+
+class Tracer(Protocol):
+    """The run that a number belongs to.
+
+    Attributes
+    ----------
+    sent
+        The formulas of the local maxima that have been pickled, as ``comm.allreduce`` does.
+    """
+
+    is_running: bool
+    sent: list[Formula]
+
+    def constant_for(self, expression: Any, value: float) -> fd.Constant:
+        """Record the line that gives a new Constant an expression's value."""
+
+    def note_guard(self, function: np.ufunc, operands: tuple) -> None:
+        """Note that Python has a truth value or an integer, from some formulas and floats."""
+
+    def note_loss(self, what: str) -> None:
+        """Note that something has given a plain number for a traced one."""
+
+    def on_arrays(self, ufunc: np.ufunc, method: str, operands: tuple, options: dict) -> Any:
+        """Apply a ufunc to operands among which there are arrays."""
+
+
+def plain(operand: Any) -> Any:
+    """Return a number without its trace, and anything else as it is."""
+    return np.float64(float.__float__(operand)) if isinstance(operand, Number) else operand
+
+
+def is_live(operand: Any) -> bool:
+    """Return whether something is a traced number whose run goes on."""
+    return isinstance(operand, Number) and operand.tracer.is_running
+
+
+def formula_of(operand: Any) -> Formula | float:
+    """Return a live number's formula, and any other scalar as a float."""
+    return operand.formula if is_live(operand) else float(plain(operand))
+
+
+def number(value: Any, formula: Any, tracer: Tracer) -> Any:
+    """Return a value with its formula, unless that is a plain float."""
+    if not isinstance(formula, Formula):
+        return value
+    result = Number(value, formula, tracer)
+    if formula.length > _LONGEST:
+        result.constant()
+    return result
+
+
+def traced(function: Callable, value: Any, operands: tuple) -> Any:
+    """Return the value of a ufunc of scalars, as a `Number` if any of those is a live one."""
+    if not (tracer := next((each.tracer for each in operands if is_live(each)), None)):
+        return value
+    formulas = tuple(map(formula_of, operands))
+    if function in _GUARDS:
+        tracer.note_guard(function, formulas)
+    elif function is np.remainder:
+        return number(value, formulas[0] - (operands[0] // operands[1]) * formulas[1], tracer)
+    elif is_followed(function) and isinstance(value, float):
+        return number(value, function(*formulas), tracer)
+    elif isinstance(value, numbers.Number):
+        tracer.note_loss(function.__name__)
+    return value
+
+
+def _operator(ufunc: np.ufunc, method: Callable, is_reflected: bool = False) -> Callable:
+    def apply(self: "Number", *others: Any) -> Any:
+        operands = (*others, self) if is_reflected else (self, *others)
+        if all(isinstance(other, numbers.Real | np.bool_) for other in others):
+            return traced(ufunc, method(*map(plain, operands)), operands)
+        if isinstance(others[0], np.ndarray):
+            return ufunc(*operands)
+        if isinstance(others[0], numbers.Number):
+            self.tracer.note_loss("a complex number")
+            return method(*map(plain, operands))
+        return NotImplemented  # so that UFL gets the number itself, which NumPy would not pass
+
+    return apply
+
+
+def _received(place: int, value: float) -> Any:
+    """Unpickle another rank's local maximum, which has the formula of this rank's own."""
+    tracer = present_listener()
+    is_known = tracer is not None and place < len(tracer.sent)
+    return Number(value, tracer.sent[place], tracer) if is_known else np.float64(value)
+
+
+class Number(np.float64):
+    """A parameter, an assembled number, or what follows from those. To a function it is a float.
+
+    Attributes
+    ----------
+    formula
+        How it was computed.
+    tracer
+        Its run. Once that has ended, it is a plain number.
+    """
+
+    formula: Formula
+    tracer: Tracer
+
+    def __new__(cls, value: Any, formula: Formula, tracer: Tracer) -> "Number":
+        """Return a number with its formula."""
+        self: Any = super().__new__(cls, plain(value))
+        self.formula, self.tracer = formula, tracer
+        return self
+
+    def constant(self) -> Any:
+        """Return a Constant that holds its value. Others hold the parts of a long formula."""
+        for part in in_order([self.formula], has_symbol):
+            if has_symbol(part):
+                continue
+            part.length = 1 + sum(o.length for o in part.operands if isinstance(o, Formula))
+            if part is self.formula or part.length > _LONGEST:
+                expression = ufl.as_ufl(in_ufl(part))
+                value = plain(self) if part is self.formula else value_of(expression).item()
+                part.symbol, part.length = self.tracer.constant_for(expression, value), 0
+        return self.formula.symbol
+
+    def symbol(self) -> Any:
+        """Return what stands for it in UFL. That negates whatever it subtracts, at no cost."""
+        formula = self.formula
+        is_negated = formula.function is np.multiply and formula.operands[0] == -1
+        if is_negated and not has_symbol(formula) and has_symbol(formula.operands[1]):
+            return in_ufl(formula)
+        return self.constant()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if method != "__call__" or options or not all(map(np.isscalar, operands)):
+            return self.tracer.on_arrays(ufunc, method, operands, options)
+        return traced(ufunc, ufunc(*map(plain, operands)), operands)
+
+    __add__, __radd__ = _operator(np.add, operator.add), _operator(np.add, operator.add, True)
+    __sub__ = _operator(np.subtract, operator.sub)
+    __rsub__ = _operator(np.subtract, operator.sub, True)
+    __mul__ = _operator(np.multiply, operator.mul)
+    __rmul__ = _operator(np.multiply, operator.mul, True)
+    __truediv__ = _operator(np.divide, operator.truediv)
+    __rtruediv__ = _operator(np.divide, operator.truediv, True)
+    __pow__, __rpow__ = _operator(np.power, operator.pow), _operator(np.power, operator.pow, True)
+    __mod__ = _operator(np.remainder, operator.mod)
+    __rmod__ = _operator(np.remainder, operator.mod, True)
+    __neg__, __abs__ = _operator(np.negative, operator.neg), _operator(np.absolute, abs)
+    __pos__ = _operator(np.positive, operator.pos)
+
+    # Python gets plain answers to these, and the tracer notes each.
+    __lt__, __le__ = _operator(np.less, operator.lt), _operator(np.less_equal, operator.le)
+    __gt__, __ge__ = _operator(np.greater, operator.gt), _operator(np.greater_equal, operator.ge)
+    __eq__, __ne__ = _operator(np.equal, operator.eq), _operator(np.not_equal, operator.ne)
+    __floordiv__ = _operator(np.floor_divide, operator.floordiv)
+    __rfloordiv__ = _operator(np.floor_divide, operator.floordiv, True)
+    __int__ = __trunc__ = _operator(np.trunc, int)
+    __floor__, __ceil__ = _operator(np.floor, math.floor), _operator(np.ceil, math.ceil)
+    __hash__ = np.float64.__hash__
+
+    def __round__(self, digits: Any = None) -> Any:  # type: ignore[override]
+        np.rint(self * 10.0 ** (digits or 0))
+        return round(self._as_given(), digits)
+
+    def _itself(self, *_: Any) -> "Number":
+        return self
+
+    item = conjugate = copy = __copy__ = __deepcopy__ = _itself  # type: ignore[assignment]
+    real = property(_itself)  # type: ignore[assignment]
+
+    def _as_given(self) -> Any:
+        """Return the plain number that the function would have had in its place."""
+        return plain(self) if self.formula.is_measured else float.__float__(self)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if not (is_live(self) and self.formula.is_local):
+            return type(value := self._as_given()), (float(value),)
+        if self.formula not in (sent := self.tracer.sent):
+            sent.append(self.formula)
+        return _received, (sent.index(self.formula), float.__float__(self))
+
+    def __repr__(self) -> str:
+        return repr(self._as_given())
