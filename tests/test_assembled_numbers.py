@@ -12,7 +12,7 @@ from functions import Rod, check_exact, field_errors, plain_run
 from helpers import check_gradients, values
 
 from firedrake_roc import Parameter, ROCReducer
-from firedrake_roc.recording import numbers
+from firedrake_roc.tracing import numbers
 
 pytestmark = [pytest.mark.filterwarnings("ignore:Training"), pytest.mark.slow(but=["1-mean_free"])]
 TIGHT = {"snes_rtol": 1e-12}

@@ -33,6 +33,11 @@ def view_of(space: Any, fields: Sequence[Any], name: str) -> Any:
     return fd.Function(space, val=values, name=name)
 
 
+def on_values(space: Any, holder: Any) -> fd.Function:
+    """Return a Function that has the very values of another, or of a `Storage`."""
+    return fd.Function(space, val=holder.dat)
+
+
 def deep_copy(item: Any) -> Any:
     """Return a Function or a Constant with the same values, and storage of its own."""
     if isinstance(item, fd.Constant):

@@ -136,7 +136,9 @@ class OutputErrors(Errors):
         points = np.vstack(
             [work.state.training.snapshots[self._runs(size)], work.state.held_points]
         )
-        moments = [Moment(0, mu, np.zeros(0), step) for mu in points for step in self._steps]
+        moments = [
+            Moment(0, mu, np.zeros(0), step) for mu in points for step in self._steps.tolist()
+        ]
         rows = self._measure(size)[1][:, self._steps]
         if not numbers:
             return (np.zeros((0, 0)),) * 3

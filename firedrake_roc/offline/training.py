@@ -88,7 +88,7 @@ class Trainer:
     def finish(self, is_loaded: bool = False) -> None:
         """Give the model its outputs and its estimates. A file has those of the fields."""
         if is_loaded and (plain := self.work.script.plain):
-            plain.recorded.try_at([plain.recorded.point(-2)])  # no truth run has checked its trace
+            plain.recorded.try_elsewhere()  # no truth run has checked its trace
         self.work.script.rest()
         self.places, work = sampled_places(self.work), with_functionals(self.work)
         errors, size = OutputErrors(work, self.kind.interpolates), work.state.size

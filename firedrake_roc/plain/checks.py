@@ -29,8 +29,8 @@ from firedrake_roc.tracing.formula import Formula, evaluated
 _SAME_PLACE = 1e-10
 # And by this share, two ways to a number may differ.
 _SAME_NUMBER = 1e-9
-# A run on plain floats rounds otherwise, so its solvers may stop elsewhere. A result may then differ
-# by this share of itself, and by this share of the largest result if it should have been zero.
+# A run on plain floats rounds otherwise, so its solvers may stop elsewhere. A result may differ by
+# this share of itself, and by this share of the largest result if it should have been zero.
 _REPEATED, _NOISE = 1e-4, 1e-7
 
 _ONE_SHAPE = (
@@ -178,7 +178,7 @@ class CheckedCall(CheckedRun):
                 numbering(meshes.made[number]) != numbering(self._first.meshes.made[number])
             ):
                 raise refuse(
-                    f"a mesh whose topology changes with the parameters, in {meshes.places[number]}",
+                    f"a parameter that changes the mesh's topology, in {meshes.places[number]}",
                     "Keep its cells the same, and let the parameters set its lengths alone.",
                 )
 
@@ -212,7 +212,7 @@ class CheckedCall(CheckedRun):
         self._check_step(step)
         if step >= self._record.steps:
             raise self._refusal(
-                f"a run that goes on for longer than the first, after {self._record.lines[-1].place}"
+                f"a run that is longer than the first, after {self._record.lines[-1].place}"
             )
         self._on_hidden_step(step)
 
@@ -228,6 +228,8 @@ class CheckedCall(CheckedRun):
     def steps(self) -> Generator[int, None, None]:
         """Yield each step that is not hidden, and the last."""
         for step in super().steps():
+            if step < self._record.steps and not self._recorder.yields:
+                continue  # it has ended early, which the base class refuses
             turn = len(self._recorder.results) - 1
             what = self._differing_result(self._recorder.results[turn], self._first.results[turn])
             if what := next(filter(None, self._liveness.comm.allgather(what)), None):

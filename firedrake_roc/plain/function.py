@@ -2,10 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from itertools import count, islice
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -14,9 +14,10 @@ from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.meshes import is_point_cloud
 from firedrake_roc.parameters import Parameter, Range
 from firedrake_roc.plain import formulas
+from firedrake_roc.plain.call import Call, plain_value
 from firedrake_roc.plain.checks import CheckedCall, check_across_ranks, check_repeated
 from firedrake_roc.plain.meshes import Coordinates
-from firedrake_roc.plain.recorder import Call, CallRecorder, plain_value
+from firedrake_roc.plain.recorder import CallRecorder
 from firedrake_roc.plain.results import Results, by_name
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.ranges.space import ParameterSpace
@@ -113,7 +114,7 @@ class PlainFunction(RecordedFunction):
         own_inputs = self._parameters[len(parameters) :]
         self._call = Call(function, self._parameters, own_inputs, False, self._space.names)
         self.record = self._recorded(named_by(function))
-        self._recorder: Any = self.record.recorder
+        self._recorder = cast(CallRecorder, self.record.recorder)
         self.results: list[Results] = self._recorder.results
         self.defining_inputs = self.record.watcher.variables_of(own_inputs)
         self._check_results()
@@ -126,11 +127,13 @@ class PlainFunction(RecordedFunction):
         for each in self.results:
             check_across_ranks(each, self.liveness.comm)
         self.try_at(self._other_ways())
+        if not any(line.operation.is_costly for line in self.liveness.live):
+            self.try_elsewhere()  # so that the line that has lost every trace is named
 
     # The record.
 
-    def point(self, number: int) -> np.ndarray:
-        """Return one of a sequence of points within the range that have nothing special about them."""
+    def _point(self, number: int) -> np.ndarray:
+        """Return one of a sequence of points in the range, with nothing special about them."""
         irrational = np.sqrt(np.arange(self._space.dimension) + 2.3) * (number + 1) % 1
         return self._space.from_unit(0.3 + 0.4 * irrational)
 
@@ -138,7 +141,7 @@ class PlainFunction(RecordedFunction):
         """Run the function on plain floats, so that libraries set themselves up, and record it."""
         held = [owned(item).copy() for item in self._call.inputs]
         for attempt in count():
-            self._assign(self.point(attempt))
+            self._assign(self._point(attempt))
             for item, values in zip(self._call.inputs, held):
                 writable(item)[...] = values
             try:
@@ -167,7 +170,7 @@ class PlainFunction(RecordedFunction):
             watcher.restore(watcher.outside)
 
     def plain_results(self, signals: Any = None) -> Generator[dict[str, Any], None, None]:
-        """Call the function with nothing wrapped, and yield the results of each yield or its return.
+        """Call the function with nothing wrapped, and yield its results, for each step.
 
         `signals` has the inputs of each pass, if those are not to stay as they are.
         """
@@ -175,7 +178,7 @@ class PlainFunction(RecordedFunction):
         if not isinstance(returned := call.start(plain_value), Iterator):
             yield by_name(returned, call.place)
             return
-        with closing(returned) if inspect.isgenerator(returned) else suppress():
+        with closing(returned) if inspect.isgenerator(returned) else nullcontext():
             for step in count():
                 if step and signals is not None and len(signals[step - 1 :]):
                     present = np.concatenate([owned(item).ravel() for item in self._parameters])
@@ -193,7 +196,7 @@ class PlainFunction(RecordedFunction):
         if not (first and (first.entries or first.fields)):
             raise ValueError(
                 f"The function has no results{f', in {first.place}' if first else ''}. Return the "
-                "numbers and Functions that you need, or yield them at the start and after each pass."
+                "numbers and Functions that you need, or yield them at each step."
             )
         for each in self.results:
             if (each.shapes, list(each.fields)) != (first.shapes, list(first.fields)):
@@ -236,6 +239,7 @@ class PlainFunction(RecordedFunction):
         if (number := self._mesh) is None:
             return None
         meshes = self._recorder.meshes
+        assert meshes.settled is not None
         coordinates = meshes.made[number].coordinates
         if coordinates.comm.allreduce(
             not np.array_equal(owned(coordinates), meshes.settled[number])
@@ -277,6 +281,10 @@ class PlainFunction(RecordedFunction):
         return np.concatenate([owned(item).ravel() for item in self._parameters])
 
     # Later runs.
+
+    def try_elsewhere(self) -> None:
+        """Hold a run at other parameters to the record, which shows a lost trace."""
+        self.try_at([self._point(-2)])
 
     def _compared(self, results: Results) -> list:
         if not self._recorder.yields:

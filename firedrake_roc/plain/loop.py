@@ -98,9 +98,9 @@ class PlainLoop(FunctionLoop):
         names = list(self.recorded.results[-1].fields)
         if names and (function is None or (isinstance(function, str) and function in names)):
             return function or names[-1]
-        known = f"one of {names}" if names else "one, and it returns none"
+        known = f"one of {names}" if names else "of which there is none"
         raise ValueError(
-            f"function must name a Function that the function returns: {known}. It is {function!r:.60}."
+            f"function must name a Function among the results, {known}, not {function!r:.60}."
         )
 
     def field(self, name: str, step: int = -1) -> fd.Function:

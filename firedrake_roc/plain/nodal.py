@@ -11,7 +11,7 @@ import ufl
 
 from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.elements import scalar_element
-from firedrake_roc.backend.views import deep_copy
+from firedrake_roc.backend.views import deep_copy, on_values
 from firedrake_roc.operations.assign import assignment
 from firedrake_roc.operations.interpolate import Interpolate
 from firedrake_roc.operations.operation import Operation
@@ -36,7 +36,7 @@ class Held:
     @classmethod
     def of(cls, field: Field) -> "Held":
         """Return the field as it is now."""
-        return cls(field, fd.Function(field.space, val=field.storage.dat), field.last_write)
+        return cls(field, on_values(field.space, field.storage), field.last_write)
 
 
 def nodes_of(field: Field, values: np.ndarray) -> Nodes:
@@ -80,7 +80,7 @@ class NodalLines:
         self._space, self._shape, self._symbol, self._made = space, shape, symbol, made
         self._count = space.dof_dset.size
 
-    def data(self, values: np.ndarray) -> fd.Function:
+    def data(self, values: Any) -> fd.Function:
         """Return a scalar Function with some plain values."""
         function = fd.Function(_scalar_space(self._space), name="array")
         writable(function)[:] = values

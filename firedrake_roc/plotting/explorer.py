@@ -154,11 +154,12 @@ class Explorer:
     def _draw_outputs(self, step: int) -> None:
         outputs, errors = self.solution.outputs, self.solution.output_error_estimates
         if not self._steps:
-            shown = {name: np.ravel(value)[-1] for name, value in outputs.items() if np.size(value)}
-            lines = (
-                f"{name}{'[-1]' * bool(np.ndim(outputs[name]))} = {value:.6g} ± {np.max(errors[name]):.1e}"
-                for name, value in shown.items()
-            )
+            lines = [
+                f"{scalar_labels(name, np.shape(value))[-1]} = {np.ravel(value)[-1]:.6g} "
+                f"± {np.max(errors[name]):.1e}"
+                for name, value in outputs.items()
+                if np.size(value)
+            ]
             self._side.text(0, 0.5, "\n".join(lines), va="center", parse_math=False)
         elif outputs:
             self._side.set_axis_on()

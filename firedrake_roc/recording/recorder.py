@@ -94,6 +94,7 @@ class Recorder:
         What to tell the user if this run differs from the record.
     """
 
+    methods: dict[type, dict[str, Any]] = METHODS
     remedy = _WRITE_IN_UFL
     on_arrays, on_function = staticmethod(apply_ufunc), staticmethod(functions.in_numpy)
 
@@ -371,7 +372,7 @@ class Recorder:
     # The run.
 
     def _listening(self) -> Any:
-        return listening(self, METHODS)
+        return listening(self, self.methods)
 
     def _call(self) -> Any:
         return self.simulation.function()

@@ -200,7 +200,7 @@ def _reading_routines(
     last_writers = {
         (n.step, v): k for k, n in enumerate(lines) for v in n.writes if not n.is_reading
     }
-    groups, copied, counts = defaultdict(list), defaultdict(set), Counter[tuple]()
+    groups, copied, counts = defaultdict(list), defaultdict[tuple, set](set), Counter[tuple]()
     for k, line in ((k, line) for k, line in enumerate(lines) if line.is_reading):
         point = line.numbers if isinstance(line.operation, Probe) else ()
         kind = line.place, _shape(line, is_number), point

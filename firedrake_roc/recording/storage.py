@@ -14,6 +14,7 @@ import numpy as np
 
 from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.views import view_of
+from firedrake_roc.operations.assign import Assign, Shift
 from firedrake_roc.operations.evaluate import Evaluate
 from firedrake_roc.program.flow import Flow, Variable
 from firedrake_roc.recording.lines import Made, Operand, RecordedLine, family
@@ -126,19 +127,21 @@ class Allocation:
             writers[(family(variable),) if is_of_a_pass else variable].append(line)
         written = {variable for line in live for variable in line.writes}
         changing = (written - self._lasting.keys()) | inputs
-        read_first = Flow(kept).read_at_start
+        # Firedrake takes few functions in the weights of a sum, so those stay Constants.
+        sums = (line for line in live if isinstance(line.operation, Assign | Shift))
+        must_stay = Flow(kept).read_at_start | {v for line in sums for v in line.reads}
         for lines in writers.values():
             if not all(isinstance(n.operation, Evaluate) and n.target.is_constant for n in lines):
                 continue
             targets = {line.writes[0] for line in lines}
-            if targets & read_first or targets - changing:
+            if targets & must_stay or targets - changing:
                 continue
             if any(changing.intersection(line.reads) for line in lines):
                 continue
             renamed = [*map(self.renamed, lines)]
             keys = {(n.pattern.key, n.operands[1:], n.numbers, n.literals) for n in renamed}
             if len(keys) == 1:
-                self._lasting |= dict.fromkeys(targets, Defined(*keys, renamed[0]))
+                self._lasting |= dict.fromkeys(targets, Defined(keys.pop(), renamed[0]))
                 changing -= targets
 
     def _made(self, live: list[RecordedLine]) -> Iterator[tuple[Made, Operand, RecordedLine]]:

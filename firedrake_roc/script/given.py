@@ -56,8 +56,8 @@ def _check_plain(problem: Any, **others: Any) -> None:
     """Raise unless ranges of plain numbers come with a function, and with nothing else."""
     if not is_function(problem):
         raise TypeError(
-            "Ranges of plain numbers are for a function that takes them by keyword. For a solver or "
-            "a TimeLoop, parameters must map names to Parameters, such as {'V': Parameter(V, 0, 5)}."
+            "Ranges of plain numbers are for a function that takes them by keyword. For any "
+            "other, parameters must map names to Parameters, such as {'V': Parameter(V, 0, 5)}."
         )
     for name in (name for name, given in others.items() if given is not None):
         raise TypeError(
@@ -144,7 +144,8 @@ class Given:
             return self._read(conventions)
 
     def _held_inputs(self, loop: Loop | None) -> tuple[float, ...]:
-        if not (loop and loop.steps) or getattr(self._problem, "hidden_steps", 0):
+        plain = self._source.plain
+        if not (loop and loop.steps) or (plain and plain.recorded.hidden_steps):
             raise refuse("inputs of a steady problem, which has no passes", "Make them parameters.")
         items = [each.coefficient for each in self.inputs.values()]
         held = [loop.held.get(storage_of(item), owned(item)).ravel() for item in items]

@@ -322,7 +322,8 @@ class Script:
         """Allow the script's state to be overwritten, off the tape, and restore it after."""
         items = list(self.layout.parts)
         items += self.loop.changed if self.loop else ()
-        items += function.recorded.written if (function := self.function or self.plain) else ()
+        function = self.function or self.plain
+        items += function.recorded.written if function else ()
         items += self.parameters + self.clocks + [self.mesh.coordinates] * bool(self.shape)
         items = list({storage_of(item): item for item in items}.values())
         before = [owned(item).copy() for item in items]

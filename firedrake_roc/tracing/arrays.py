@@ -179,7 +179,7 @@ def follow(function: Callable, args: tuple, options: dict, on_entries: Any = Non
 def _same_rows(operands: tuple) -> tuple[bool, Any]:
     """Return whether some operands are at the same nodes, and at which."""
     arrays = [each for each in operands if np.ndim(each)]
-    rows = [getattr(each, "rows", None) for each in arrays]
+    rows: list = [getattr(each, "rows", None) for each in arrays]
     if all(each is None for each in rows):
         return True, None
     return all(np.array_equal(each, rows[0]) for each in rows), rows[0]
@@ -288,7 +288,7 @@ class Traced(np.ndarray):
 
     @property
     def formula(self) -> Any:
-        """Its formula, or None if it has none, or has been changed in a way that is not followed."""
+        """Its formula, or None if it has none or has been changed unnoticed."""
         if not (self.tracer and self.tracer.is_running):
             return None
         if self.nodes:
@@ -398,7 +398,7 @@ class Traced(np.ndarray):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         return apply_ufunc(ufunc, method, operands, options)
 
-    def __array_function__(self, function: Any, types: Any, args: tuple, options: dict) -> Any:
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in (np.shape, np.ndim, np.size) or not tracer_in([args, *options.values()]):
             return function(
                 *without_trace(args), **{k: without_trace(v) for k, v in options.items()}

@@ -43,7 +43,7 @@ _IN_UFL: dict[Any, Callable] = {
     np.sqrt: lambda x: _power(x, 0.5),
     np.exp: ufl.exp,
     np.log: ufl.ln,
-    erf: ufl.erf,
+    erf: lambda x: ufl.erf(0.5 * (x + x)),  # UFL takes a bare Constant for a complex literal
     np.sin: ufl.sin,
     np.cos: ufl.cos,
     np.tan: ufl.tan,
@@ -111,7 +111,7 @@ class Formula(NDArrayOperatorsMixin):
     Attributes
     ----------
     leaf
-        What a leaf stands for: a parameter's index, the line of a measurement, or an array's values.
+        What a leaf stands for: a parameter's index, a measurement's line, or an array's values.
     symbol, length
         The Constant that holds its value, if any, and the operations that lead to it from those.
     is_measured, is_local

@@ -177,7 +177,7 @@ def in_ufl(name: str, value: float, operand: Number) -> Any:
 
 def extreme(function: Callable, tracer: Any, *args: Any, **options: Any) -> Any:
     """Call Python's ``max`` or ``min``."""
-    ufunc = np.maximum if function is builtins.max else np.minimum
+    ufunc: Any = np.maximum if function is builtins.max else np.minimum
     if len(args) == 1 and isinstance(args[0], Traced) and args[0].ndim == 1 and not options:
         return _extreme(ufunc, args[0])
     items = list(args[0]) if len(args) == 1 else list(args)

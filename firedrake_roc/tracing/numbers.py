@@ -3,6 +3,7 @@
 import math
 import numbers
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -173,12 +174,20 @@ class Number(np.float64):
     # Python gets plain answers to these, and the tracer notes each.
     __lt__, __le__ = _operator(np.less, operator.lt), _operator(np.less_equal, operator.le)
     __gt__, __ge__ = _operator(np.greater, operator.gt), _operator(np.greater_equal, operator.ge)
-    __eq__, __ne__ = _operator(np.equal, operator.eq), _operator(np.not_equal, operator.ne)
+    _equals, __ne__ = _operator(np.equal, operator.eq), _operator(np.not_equal, operator.ne)
     __floordiv__ = _operator(np.floor_divide, operator.floordiv)
     __rfloordiv__ = _operator(np.floor_divide, operator.floordiv, True)
     __int__ = __trunc__ = _operator(np.trunc, int)
     __floor__, __ceil__ = _operator(np.floor, math.floor), _operator(np.ceil, math.ceil)
     __hash__ = np.float64.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        # UFL drops a term that is 0 and a factor that is 1, which one run's values must not decide.
+        is_symbol = sys._getframe(1).f_globals.get("__package__") == "ufl" and is_live(self)
+        return False if is_symbol else self._equals(other)
+
+    def __bool__(self) -> bool:
+        return bool(self != 0)
 
     def __round__(self, digits: Any = None) -> Any:  # type: ignore[override]
         np.rint(self * 10.0 ** (digits or 0))

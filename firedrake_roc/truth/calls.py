@@ -14,7 +14,7 @@ _NOISE = 1e-6  # a field so small next to the largest may be
 
 
 class CallSolver(TruthSolver):
-    """Calls the function, which finds its own branch, and refines the solution that it has found."""
+    """Calls the function, which finds its own branch, and refines its solution."""
 
     def root(self, points: np.ndarray) -> None:
         """Return None: there is no branch to keep to."""
@@ -41,8 +41,8 @@ class CallSolver(TruthSolver):
         changes = dofs.maxima(snapshot.vector - own)
         if (changes > _MOST_CHANGE * np.maximum(sizes, _NOISE * sizes.max())).any():
             raise RuntimeError(
-                f"The solve in {plain.only_solve.place} left values of up to {sizes.max():.1e} that "
-                f"are {changes.max():.1e} from a solution of its form, so that does not describe "
+                f"The solve in {plain.only_solve.place} left values of up to {sizes.max():.1e}, "
+                f"{changes.max():.1e} from a solution of its form, so that does not describe "
                 "what it computes. Check for loose tolerances, an inexact preconditioner with "
                 "preonly, and callbacks."
             )

@@ -41,6 +41,7 @@ static NodeValue function_of(int kind, double a, double b)
         RESULT(arctan2, atan2(a, b), b / (a * a + b * b), -a / (a * a + b * b));
         RESULT(absolute, fabs(a), (a > 0) - (a < 0), 0);
         RESULT(sign, (a > 0) - (a < 0), 0, 0);
+        RESULT(sqrt, a <= 0 ? 0 : sqrt(a), a <= 0 ? 0 : 0.5 / sqrt(a), 0);
         RESULT(exp, exp(a), exp(a), 0);
         RESULT(log, log(a), 1 / a, 0);
         RESULT(erf, erf(a), exp(-a * a) / sqrt(atan(1)), 0);
@@ -55,7 +56,7 @@ static NodeValue function_of(int kind, double a, double b)
         RESULT(arctan, atan(a), 1 / (1 + a * a), 0);
     }
 #undef RESULT
-    return power_of(a, kind == NODE_sqrt ? 0.5 : b);
+    return power_of(a, b);
 }
 
 /* The nodes of the present step. The last segment serves all later steps. */
