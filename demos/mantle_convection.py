@@ -1,7 +1,7 @@
 """Convection in a box, by G-ADOPT's own solvers, at any Rayleigh number.
 
-An ordinary G-ADOPT script, whose loop is wrapped in a function. See docs/installation.md for the
-package. The lines marked ROC are all that was added.
+An ordinary G-ADOPT script, indented into a function. See docs/installation.md for the package. The
+lines marked ROC are all that was added.
 """
 
 import os
@@ -15,52 +15,54 @@ import matplotlib.pyplot as plt
 import numpy as np
 from gadopt import *
 
-from firedrake_roc import Parameter, ROCReducer  # ROC
+from firedrake_roc import ROCReducer  # ROC
 
 options = PETSc.Options()
 cells, steps = options.getInt("cells", 40), options.getInt("steps", 60)
-mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
-mesh.cartesian = True
-left, right, bottom, top = 1, 2, 3, 4
-x, y = SpatialCoordinate(mesh)
-Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
-z, T = Function(Z, name="flow"), Function(FunctionSpace(mesh, "CG", 2), name="temperature")
-
-Ra, dt = Constant(1e4), Constant(1e-3)
-physics, constant = BoussinesqApproximation(Ra), create_stokes_nullspace(Z)
-free_slip = {left: {"ux": 0}, right: {"ux": 0}, bottom: {"uy": 0}, top: {"uy": 0}}
-stokes = StokesSolver(
-    z, physics, T, bcs=free_slip, nullspace=constant, transpose_nullspace=constant
-)
-heated = {bottom: {"T": 1.0}, top: {"T": 0.0}}
-energy = EnergySolver(T, split(z)[0], physics, dt, ImplicitMidpoint, bcs=heated)
-nusselt = -T.dx(1) * ds(top)
+dt = 1e-3
 
 
-def simulate():  # ROC
+def simulate(Ra):
+    mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
+    mesh.cartesian = True
+    left, right, bottom, top = 1, 2, 3, 4
+    x, y = SpatialCoordinate(mesh)
+    Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    z, T = Function(Z, name="flow"), Function(FunctionSpace(mesh, "CG", 2), name="temperature")
     T.interpolate(1 - y + 0.05 * cos(pi * x) * sin(pi * y))
-    yield  # ROC
+
+    physics, constant = BoussinesqApproximation(Ra), create_stokes_nullspace(Z)
+    free_slip = {left: {"ux": 0}, right: {"ux": 0}, bottom: {"uy": 0}, top: {"uy": 0}}
+    stokes = StokesSolver(
+        z, physics, T, bcs=free_slip, nullspace=constant, transpose_nullspace=constant
+    )
+    heated = {bottom: {"T": 1.0}, top: {"T": 0.0}}
+    energy = EnergySolver(T, split(z)[0], physics, Constant(dt), ImplicitMidpoint, bcs=heated)
+    diagnostics = GeodynamicalDiagnostics(z, T, bottom, top)
+
+    nusselt = [diagnostics.Nu_top()]
     for _ in range(steps):
         stokes.solve()
         energy.solve()
-        yield  # ROC
+        nusselt.append(diagnostics.Nu_top())
+    return {"Nu": nusselt, "T": T}
 
 
-reducer = ROCReducer(simulate, {"Ra": Parameter(Ra, 5e3, 1.5e4)}, outputs={"Nu": nusselt})  # ROC
+reducer = ROCReducer(simulate, {"Ra": (5e3, 1.5e4)})  # ROC
 model = reducer.train(tol=1e-3)  # ROC
 
 _, ax = plt.subplots(figsize=(5, 3.2), layout="constrained")
-times = float(dt) * np.arange(steps + 1)
+times = dt * np.arange(steps + 1)
 for value in (6e3, 1.3e4):
     run = model.solve([value])  # ROC
     online = timeit(partial(model.solve, [value]), number=10) / 10
 
-    Ra.assign(value)
     start = perf_counter()
-    truth = np.array([assemble(nusselt) for _ in simulate()])
-    speed_up = (perf_counter() - start) / online
+    results = simulate(value)
+    speed_up, truth = (perf_counter() - start) / online, np.array(results["Nu"])
     gap = np.abs(run.outputs["Nu"] - truth).max() / truth.max()
-    error = np.abs(reducer.reconstruct(run, function=T).dat.data_ro - T.dat.data_ro).max()
+    T = reducer.reconstruct(run, function="T")  # ROC
+    error = np.abs(T.dat.data_ro - results["T"].dat.data_ro).max()
     print(f"Ra {value:g}  Nu: {run.outputs['Nu'][-1]:.4f}  off by: {gap:.1e}", end="  ")
     print(f"error: {error:.1e}  estimate: {run.error_estimate:.1e}  speed-up: {speed_up:.0f}")
     ax.plot(times[::2], truth[::2], "k.", label="G-ADOPT" if value < 1e4 else None)

@@ -82,16 +82,17 @@ class ROCReducer:
     Parameters
     ----------
     problem
-        A linear or nonlinear variational problem, or a solver, which is used as configured.
+        A function that takes plain numbers by keyword, and returns or yields its results: numbers,
+        lists, arrays and Functions. It is called now, and for each truth run.
+        Or a linear or nonlinear variational problem, or a solver, which is used as configured.
         Or a function without arguments that runs your simulation, and yields at step 0 and after
-        each pass. It is called now, and for each truth run. Without ``yield`` it is steady.
-        Or a `TimeLoop`.
+        each pass. Without ``yield`` it is steady. Or a `TimeLoop`.
     parameters
-        The coefficients that vary, by name.
+        What varies, by name: for the first kind a `Range` or a pair, and else a `Parameter`.
     outputs
         Quantities to compute online, by name: UFL 0-forms, or `PointValue` objects.
     inputs
-        The Constants of a loop that get a new value before each pass, known only at run time.
+        Likewise, what gets a new value before each pass of a loop, known only at run time.
         With some, `parameters` may be empty.
     coordinates
         Where the parameters move each node: a UFL expression of ``SpatialCoordinate``, fixed
@@ -102,14 +103,15 @@ class ROCReducer:
     Examples
     --------
     >>> from firedrake import *
-    >>> V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
-    >>> u, v, k = Function(V), TestFunction(V), Constant(1.0)
-    >>> F = (inner(grad(u), grad(v)) + k * u**3 * v - 10 * v) * dx
-    >>> problem = NonlinearVariationalProblem(F, u, DirichletBC(V, 0, "on_boundary"))
-    >>> reducer = ROCReducer(problem, {"k": Parameter(k, 0, 10)})
-    >>> model = reducer.train(tol=1e-4, progress=False)
-    >>> reducer.solve({"k": 2.5}).error_estimate < 1e-4
-    True
+    >>> def simulate(k):
+    ...     V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    ...     u, v = Function(V), TestFunction(V)
+    ...     F = (inner(grad(u), grad(v)) + k * u**3 * v - 10 * v) * dx
+    ...     solve(F == 0, u, DirichletBC(V, 0, "on_boundary"))
+    ...     return {"size": norm(u)}
+    >>> model = ROCReducer(simulate, {"k": (0, 10)}).train(tol=1e-4, progress=False)
+    >>> print(round(model.solve({"k": 2.5}).outputs["size"], 3), round(simulate(2.5)["size"], 3))
+    0.378 0.378
     """
 
     @explained()
@@ -345,6 +347,7 @@ class ROCReducer:
             For a time loop, one of the recorded steps. Negative ones count from the loop's end.
         function
             Which of the script's Functions. The default is the last that is solved for or assigned.
+            For a function of plain numbers it is the name of a result, whose mesh then has the shape.
 
         Returns
         -------
@@ -381,7 +384,8 @@ class ROCReducer:
         """Return the true error E(n) for n = 1, ..., N, at the cost of a truth solve a point.
 
         E(n) is the largest nodal error over the set, divided by the largest nodal value.
-        For a time loop, both are taken over all steps.
+        For a time loop, both are taken over all steps. A function of plain numbers is called with
+        nothing wrapped, and each of its results counts as a field.
 
         Parameters
         ----------

@@ -3,7 +3,6 @@
 import copy
 import json
 import pickle
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from functions import Rod, check_exact, field_errors, plain_run
 from helpers import check_gradients, values
 
 from firedrake_roc import Parameter, ROCReducer
-from firedrake_roc.tracing import numbers
+from firedrake_roc.tracing import formula
 
 pytestmark = [pytest.mark.filterwarnings("ignore:Training"), pytest.mark.slow(but=["1-mean_free"])]
 TIGHT = {"snes_rtol": 1e-12}
@@ -218,8 +217,10 @@ def test_a_line_for_printing_with_a_norm_is_reconstructed():
     assert values(shown)[0] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("ufunc", numbers._IN_UFL, ids=lambda ufunc: ufunc.__name__)
+@pytest.mark.parametrize(
+    "ufunc", [*formula._IN_UFL, *formula._REWRITTEN], ids=lambda ufunc: ufunc.__name__
+)
 def test_each_function_of_numpy_has_the_same_value_in_ufl(ufunc):
-    tracer = SimpleNamespace(is_running=True)
-    operands = [numbers.Number(x, Constant(x), tracer) for x in (0.3, 0.7)[: ufunc.nin]]
-    assert float(ufunc(*operands).expression) == pytest.approx(ufunc(*(0.3, 0.7)[: ufunc.nin]))
+    values = [0.3 + (ufunc is np.arccosh), 0.7][: ufunc.nin]
+    operands = [formula.Formula.held_by(Constant(x), 0, is_measured=False) for x in values]
+    assert float(formula.in_ufl(ufunc(*operands))) == pytest.approx(ufunc(*values))

@@ -202,6 +202,20 @@ def test_tutorial(python):
     assert numbers(output, "true error")[0] < 1e-5
     assert numbers(output, "area")[0] == pytest.approx(1.5)
     assert numbers(output, "mean at the optimum")[0] == pytest.approx(0.3, abs=1e-6)
+    assert numbers(output, "off by")[0] < 1e-4
+
+
+@pytest.mark.slow
+def test_the_page_on_solvers(python):
+    output = python("-W", "error::UserWarning:__main__", "-c", code_of("docs/solvers.md"))
+    assert numbers(output, "true error")[0] < 1e-5
+    assert numbers(output, "area")[0] == pytest.approx(1.5)
+
+
+@pytest.mark.slow
+def test_the_page_on_functions(python):
+    output = python("-W", "error::UserWarning:__main__", "-c", code_of("docs/functions.md"))
+    assert 0 < numbers(output, "\nheat")[0] < 1
 
 
 @pytest.mark.slow

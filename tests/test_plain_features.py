@@ -9,12 +9,15 @@ import pytest
 from firedrake import *
 from plain import POINT, RANGES, Bar, flat, trained
 
-from firedrake_roc import Parameter, Range, ROCReducer, problems
+from firedrake_roc import Range, ROCReducer, problems
 from firedrake_roc.finite_difference import grid, vertex_measure
 from firedrake_roc.plotting import explore
 from firedrake_roc.problems.paper import fixed_charge
 
-pytestmark = [pytest.mark.filterwarnings("ignore:Training"), pytest.mark.slow(but=["gradients[steady"])]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Training"),
+    pytest.mark.slow(but=["gradients[steady"]),
+]
 
 
 def numbers_of(bar, k):
@@ -66,7 +69,9 @@ def heated(k):
         given = yield {"heat": assemble(bar.u * dx) / k, "used": used, "u": bar.u}
 
 
-KINDS = pytest.mark.parametrize("function", [steady, chained, looping, yielding, shaped], ids=lambda f: f.__name__)
+KINDS = pytest.mark.parametrize(
+    "function", [steady, chained, looping, yielding, shaped], ids=lambda f: f.__name__
+)
 
 
 def plain_numbers(function, point):
@@ -84,7 +89,9 @@ def test_gradients(function):
     weights = {name: rng.normal(size=np.shape(value)) for name, value in solution.outputs.items()}
     total = np.zeros(2)
     for k, parameter in enumerate(POINT):
-        ahead, behind = (plain_numbers(function, POINT | {parameter: POINT[parameter] + d}) for d in (h, -h))
+        ahead, behind = (
+            plain_numbers(function, POINT | {parameter: POINT[parameter] + d}) for d in (h, -h)
+        )
         for name, gradient in solution.gradients.items():
             quotient = (ahead[name] - behind[name]) / (2 * h)
             assert gradient[..., k] == pytest.approx(quotient, rel=1e-4, abs=1e-7), name
@@ -104,7 +111,9 @@ def test_a_batch_a_pickle_and_an_export_give_the_same(function, tmp_path, monkey
         for key, value in one.outputs.items():
             assert batch.outputs[key][1] == pytest.approx(value)
             assert batch.gradients[key][1] == pytest.approx(one.gradients[key], abs=1e-7)
-            assert batch.output_error_estimates[key][1] == pytest.approx(one.output_error_estimates[key], rel=0.5, abs=1e-10)
+            assert batch.output_error_estimates[key][1] == pytest.approx(
+                one.output_error_estimates[key], rel=0.5, abs=1e-10
+            )
         assert other.adjoint(batch, {"pair": [1, -2]}).parameters[1] == pytest.approx(slope)
 
 
@@ -169,7 +178,9 @@ def test_validate_calls_the_function_on_plain_floats_with_nothing_wrapped():
     assert seen == [(float, True)]
     truth = steady(**POINT)
     ours = solution.outputs | {"u": reducer.reconstruct(solution)}
-    gaps = [np.abs(flat(ours[n]) - flat(truth[n])).max() / np.abs(flat(truth[n])).max() for n in ours]
+    gaps = [
+        np.abs(flat(ours[n]) - flat(truth[n])).max() / np.abs(flat(truth[n])).max() for n in ours
+    ]
     assert errors[-1] == pytest.approx(gaps, rel=1e-3)
 
 
@@ -193,7 +204,9 @@ def test_a_function_that_yields_runs_on_and_steps_in_a_unit(tmp_path):
     model = trained(heated, {"k": RANGES["k"]}, inputs={"power": (0, 2)}).model
     model.export_fmu(tmp_path / "bar.fmu")
     starts = {"k": 1.3, "power": 0.7}
-    found = fmpy.simulate_fmu(str(tmp_path / "bar.fmu"), start_values=starts, stop_time=20, output_interval=1)
+    found = fmpy.simulate_fmu(
+        str(tmp_path / "bar.fmu"), start_values=starts, stop_time=20, output_interval=1
+    )
     bar = Bar()
     for _ in range(20):
         bar.step(1.3, 1.4)
@@ -234,7 +247,10 @@ def test_the_papers_problem_is_collocated_as_its_solver_is():
         return u
 
     errors = []
-    for reducer in (ROCReducer(simulate, {"sqrt_D": Range(0.08, 0.4), "V": (0, 5)}), example.reducer()):
+    for reducer in (
+        ROCReducer(simulate, {"sqrt_D": Range(0.08, 0.4), "V": (0, 5)}),
+        example.reducer(),
+    ):
         model = reducer.train(example.training_set, max_size=14, progress=False)
         assert model.method == "collocation"
         errors.append(reducer.validate(example.test_set[::29])[-1])

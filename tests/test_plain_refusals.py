@@ -27,7 +27,9 @@ pytestmark = [
 def in_a_form(k, a):
     bar = Bar()
     stiffness = float(scipy.special.gamma(k))
-    solve((stiffness * bar.u.dx(0) * bar.v.dx(0) + (bar.u - a * bar.x) * bar.v) * dx == 0, bar.u)  # !
+    solve(
+        (stiffness * bar.u.dx(0) * bar.v.dx(0) + (bar.u - a * bar.x) * bar.v) * dx == 0, bar.u
+    )  # !
     return bar.u
 
 
@@ -62,14 +64,15 @@ def in_a_sum_of_nodes(k, a):
 
 
 def a_rare_branch(k, a):
-    load = Constant(2 if k > 1.99 else 1)  # !
+    is_stiff = k > 1.99  # !
+    load = Constant(2 if is_stiff else 1)
     return Bar().solve(k, a * load)
 
 
 def a_count_of_steps(k, a):
     bar, u = Bar(), 0
-    for _ in range(int(3 * k) + 1):
-        u = project(u + a * bar.x**2, bar.V)  # !
+    for _ in range(int(3 * k) + 1):  # !
+        u = project(u + a * bar.x**2, bar.V)
     return u
 
 
@@ -159,7 +162,9 @@ CAUSES = {
 def test_a_refusal_names_the_cause_and_the_line(function):
     lines, first = inspect.getsourcelines(function)
     (number,) = (k for k, line in enumerate(lines, first) if line.rstrip().endswith("# !"))
-    with pytest.raises((NotImplementedError, ValueError, TypeError), match=CAUSES[function]) as info:
+    with pytest.raises(
+        (NotImplementedError, ValueError, TypeError), match=CAUSES[function]
+    ) as info:
         trained(function)
     assert f"line {number} of test_plain_refusals.py" in str(info.value)
 

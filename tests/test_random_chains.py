@@ -48,7 +48,9 @@ FOLLOWED = [
     lambda x, y: np.sin(np.deg2rad(40 * x)) * np.cos(y) + np.tanh(y) + np.sign(x),
     lambda x, y: np.maximum(x, 0.8) + np.clip(y, 0.5, 1.5) + np.interp(x, [0, 1, 4], [1, 3, 2]),
     lambda x, y: np.mean([x, y, 1]) + np.std(np.array([x, 2 * y, 0])) + np.max([x, y]),
-    lambda x, y: np.linalg.norm([x, y]) + np.array([[1, 2], [3, 4]]).dot(np.array([1.0, 1]))[0] * x / 9,
+    lambda x, y: (
+        np.linalg.norm([x, y]) + np.array([[1, 2], [3, 4]]).dot(np.array([1.0, 1]))[0] * x / 9
+    ),
     lambda x, y: (np.array([[1, 2], [0, 1]]) @ np.array([x, y]))[0] + np.dot([x, y], [y, 1]),
     lambda x, y: np.linspace(x, y, 4)[1] + np.cumsum(np.full(3, x))[1] + np.polyval([1, x, y], 0.5),
     lambda x, y: np.concatenate([[x], y * np.arange(3)]).reshape(2, 2).tolist()[1][0],

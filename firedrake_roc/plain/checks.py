@@ -33,6 +33,12 @@ _SAME_NUMBER = 1e-9
 # this share of itself, and by this share of the largest result if it should have been zero.
 _REPEATED, _NOISE = 1e-4, 1e-7
 
+_MOST_HINTS = 3  # of each kind, in a refusal
+
+_KEEP_THE_TRACE = (
+    "Compute the number by arithmetic, math or NumPy's elementary functions, on numbers or arrays "
+    "but not lists. Write a branch with conditional(), max or min."
+)
 _ONE_SHAPE = (
     "The parameters may set the lengths of an interval, rectangle or box mesh, or be written to "
     "its coordinates before any other use of it."
@@ -161,12 +167,32 @@ class CheckedCall(CheckedRun):
         self._first: Any = liveness.record.recorder
         self._mesh, self._compared, self._on_hidden_step = mesh, compared, on_hidden_step
         self._comparison = _Comparison(shape)
+        self._differing: list[str] = []  # the place of the first line with other plain numbers
         read = {line.number for line in liveness.readings}
         self._read = {family(n.writes[0]) for n in self._record.lines if n.number in read}
         self._recorder.on_mesh, self._recorder.on_hidden_step = (
             self._check_mesh,
             self._end_hidden_step,
         )
+
+    def _refusal(self, what: str) -> NotImplementedError:
+        if self._recorder.failed_solve:
+            return super()._refusal(what)
+        pairs = zip(self._recorder.guards, self._first.guards)
+        hints = {
+            "The first number that differs is in": self._differing,
+            "The trace may have been lost by": list(self._recorder.losses),
+            "The parameters decide otherwise in": [
+                a.place for a, b in pairs if a.outcome != b.outcome
+            ],
+        }
+        said = "".join(
+            f"{words} {' or '.join(list(dict.fromkeys(places))[:_MOST_HINTS])}. "
+            for words, places in hints.items()
+            if places
+        )
+        cause = "A number or a branch changes with the parameters, and has no expression."
+        return refuse(what, f"{cause} {said}{_KEEP_THE_TRACE}")
 
     def _anywhere(self, is_so: Any) -> bool:
         return bool(self._liveness.comm.allreduce(bool(is_so)))
@@ -203,6 +229,11 @@ class CheckedCall(CheckedRun):
         return [each for each in super()._new_starts() if not isinstance(each, Coordinates)]
 
     def _check_line(self, line: RecordedLine, call: Pattern) -> None:
+        for recorded in (
+            () if self._differing else self._record.all_lines[line.number : line.number + 1]
+        ):
+            is_alike = recorded.pattern.key == line.pattern.key
+            self._differing += [line.place] * bool(is_alike and line.difference(recorded))
         is_needed = self._liveness.follows(line) or family(line.writes[0]) in self._read
         if is_needed and line.operation.reads_the_mesh and not line.is_preparation:
             self._check_shape(line)

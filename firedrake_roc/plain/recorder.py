@@ -25,14 +25,14 @@ from firedrake_roc.tracing.arrays import with_entries
 from firedrake_roc.tracing.formula import Formula
 from firedrake_roc.tracing.numbers import formula_of, is_live, plain
 
-_MOST_LOSSES = 3  # that a refusal names
-
 
 class Guard(NamedTuple):
     """A truth value or an integer that Python has taken from the parameters alone."""
 
     function: np.ufunc
     operands: tuple
+    outcome: Any
+    place: str
 
 
 class CallRecorder(FieldRecorder):
@@ -44,6 +44,8 @@ class CallRecorder(FieldRecorder):
         Those of each yield, or of the return.
     guards
         What Python has decided by the parameters.
+    losses
+        What has given plain numbers for traced ones, and where.
     """
 
     simulation: Call
@@ -52,19 +54,8 @@ class CallRecorder(FieldRecorder):
         super().__init__(simulation, known, on_line)
         self.results: list[Results] = []
         self.guards: list[Guard] = []
-        self._losses: dict[str, None] = {}
+        self.losses: dict[str, None] = {}
         self._holders: list[fd.Constant] = []
-
-    @property
-    def remedy(self) -> str:  # type: ignore[override]
-        """What to tell the user if this run differs from the record."""
-        losses = " or ".join(list(self._losses)[:_MOST_LOSSES])
-        return (
-            "A number or a branch there changes with the parameters, and has no expression. "
-            + f"The trace may have been lost by {losses}. " * bool(losses)
-            + "Compute the number by arithmetic, math or NumPy's elementary functions, on numbers "
-            "or arrays but not lists. Write a branch with conditional(), max or min."
-        )
 
     def number_for(self, expression: Any) -> Any:
         """Return a scalar expression of Constants as a traced number, or else as it is."""
@@ -76,15 +67,15 @@ class CallRecorder(FieldRecorder):
                 return expression
             return self._take(partial(Evaluate, value=expression), float(expression))
 
-    def note_guard(self, function: np.ufunc, operands: tuple) -> None:
+    def note_guard(self, function: np.ufunc, operands: tuple, outcome: Any) -> None:
         """Keep a guard that the parameters decide, so that runs can try its other outcomes."""
         is_measured = any(isinstance(each, Formula) and each.is_measured for each in operands)
         if present_listener() and not is_measured:
-            self.guards.append(Guard(function, operands))
+            self.guards.append(Guard(function, operands, outcome, self._whereabouts().place))
 
     def note_loss(self, what: str) -> None:
         """Keep the place, for a refusal to name."""
-        self._losses[f"{what} in {self._whereabouts().place}"] = None
+        self.losses[f"{what} in {self._whereabouts().place}"] = None
 
     def _traced(self, constant: fd.Constant, formula_of: Callable[[int, Any], Formula]) -> Any:
         """Return the number or the array that a Constant holds, given each entry's formula."""

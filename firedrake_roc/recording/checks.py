@@ -24,6 +24,12 @@ from firedrake_roc.statement.refusals import refuse
 _REPEATED = 1e-5
 # And by this share where none has had a part. A field so small next to the largest is noise.
 _ROUND_OFF = 1e-12
+_READS_PYTHON = (
+    "Python has taken a number or a branch from a parameter or the state. Write that in UFL: with "
+    "the Constant in place of float(), and conditional() in place of if. An assembled number is "
+    "followed through arithmetic and the elementary functions of UFL and NumPy, but not through "
+    "float(), math or an array."
+)
 
 
 def check_faults(liveness: Liveness, watcher: Watcher) -> None:
@@ -133,7 +139,7 @@ class CheckedRun:
     def _refusal(self, what: str) -> NotImplementedError:
         if failed := self._recorder.failed_solve:
             return refuse(failed.what, failed.remedy)
-        return refuse(what, self._recorder.remedy)
+        return refuse(what, _READS_PYTHON)
 
     def _new_starts(self) -> list[Variable]:
         """Return the variables that the run has started since this was last called."""

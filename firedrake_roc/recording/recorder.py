@@ -39,12 +39,6 @@ _LET_IT_FAIL = (
     "The lines after it would differ from run to run. Let the error pass, and training skips those "
     "parameters. Or give ROCReducer the solver, and it does its own continuation."
 )
-_WRITE_IN_UFL = (
-    "Python has taken a number or a branch from a parameter or the state. Write that in UFL: with "
-    "the Constant in place of float(), and conditional() in place of if. An assembled number is "
-    "followed through arithmetic and the elementary functions of UFL and NumPy, but not through "
-    "float(), math or an array."
-)
 _END = object()  # of a generator
 
 
@@ -90,12 +84,9 @@ class Recorder:
         The first solve that raised ``ConvergenceError``. If the run goes on, it has caught that.
     moves
         Whether the parameters move the mesh, by now.
-    remedy
-        What to tell the user if this run differs from the record.
     """
 
     methods: dict[type, dict[str, Any]] = METHODS
-    remedy = _WRITE_IN_UFL
     on_arrays, on_function = staticmethod(apply_ufunc), staticmethod(functions.in_numpy)
 
     def __init__(
@@ -164,7 +155,7 @@ class Recorder:
 
     # What traced numbers do, as `tracing.numbers.Tracer` describes it.
 
-    def note_guard(self, function: np.ufunc, operands: tuple) -> None:
+    def note_guard(self, function: np.ufunc, operands: tuple, outcome: Any) -> None:
         """Leave it to the later runs to show whether the guard matters."""
 
     def note_loss(self, what: str) -> None:

@@ -195,7 +195,9 @@ def _elementwise(ufunc: np.ufunc, operands: tuple, tracer: Any) -> Any:
         return Number(value, Traced.of(np.array(value), formula, tracer).entries().item(), tracer)
     if not any(isinstance(each, Traced) and has_nodes(each.formula) for each in operands):
         entries = [each.numbers() if isinstance(each, Traced) else each for each in operands]
-        elementwise(lambda *each: traced(ufunc, value.flat[0], each), *entries)  # to note guards
+        elementwise(
+            lambda *each: traced(ufunc, ufunc(*map(plain, each)), each), *entries
+        )  # to note guards
     return value
 
 

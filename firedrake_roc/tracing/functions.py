@@ -19,7 +19,7 @@ from firedrake_roc.tracing.arrays import (
     tracer_in,
     without_trace,
 )
-from firedrake_roc.tracing.numbers import Number, formula_of, is_live, number, plain, traced
+from firedrake_roc.tracing.numbers import Number, formula_of, is_live, number, plain
 
 # Each of the rest takes what the user's call takes, and raises TypeError if it cannot follow that.
 
@@ -172,7 +172,8 @@ _IN_UFL = {"Ln": "log", "Erf": "erf"}
 
 def in_ufl(name: str, value: float, operand: Number) -> Any:
     """Return the value of the UFL function whose class has a name, with its trace."""
-    return traced(_IN_MATH[_IN_UFL.get(name, name.lower())], value, (operand,))
+    formula = _IN_MATH[_IN_UFL.get(name, name.lower())](formula_of(operand))
+    return number(value, formula, operand.tracer)
 
 
 def extreme(function: Callable, tracer: Any, *args: Any, **options: Any) -> Any:

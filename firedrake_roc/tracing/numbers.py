@@ -40,7 +40,7 @@ class Tracer(Protocol):
     def constant_for(self, expression: Any, value: float) -> fd.Constant:
         """Record the line that gives a new Constant an expression's value."""
 
-    def note_guard(self, function: np.ufunc, operands: tuple) -> None:
+    def note_guard(self, function: np.ufunc, operands: tuple, outcome: Any) -> None:
         """Note that Python has a truth value or an integer, from some formulas and floats."""
 
     def note_loss(self, what: str) -> None:
@@ -81,7 +81,7 @@ def traced(function: Callable, value: Any, operands: tuple) -> Any:
         return value
     formulas = tuple(map(formula_of, operands))
     if function in _GUARDS:
-        tracer.note_guard(function, formulas)
+        tracer.note_guard(function, formulas, value)
     elif function is np.remainder:
         return number(value, formulas[0] - (operands[0] // operands[1]) * formulas[1], tracer)
     elif is_followed(function) and isinstance(value, float):
