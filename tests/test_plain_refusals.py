@@ -134,7 +134,7 @@ def other_names(k, a):
 
 NO_EXPRESSION = "changes with the parameters, and has no expression"
 CAUSES = {
-    in_a_form: f"{NO_EXPRESSION}. The trace may have been lost by gamma in line",
+    in_a_form: f"{NO_EXPRESSION}.* The trace may have been lost by gamma in line",
     in_a_constant: NO_EXPRESSION,
     in_a_field: NO_EXPRESSION,
     in_every_use: NO_EXPRESSION,
