@@ -256,6 +256,14 @@ def recording():
         row(passes, f"{time:.1f}", f"{time / plain:.1f}", f"{memory / 1e6:.0f}", kernels)
 
 
+def plain_numbers():
+    table(
+        "Poisson-Boltzmann, K=100", "given as a", "error", "µs in a batch", "µs alone", "training s"
+    )
+    for form, (error, *times, training) in measure("plain_numbers.poisson_boltzmann", 100).items():
+        row(form, f"{error:.1e}", *(f"{time * 1e6:.1f}" for time in times), f"{training:.0f}")
+
+
 def gradients():
     table(
         "Training to N=30, with empty compile caches", "conductivity", "parameters", "training s",
@@ -314,7 +322,8 @@ PARTS = {
     part.__name__: part
     for part in (
         peers, meshes, costs, growth, accuracy, roots, tolerances, methods, cantilevers,
-        loop_speed, steps, fronts, simulators, stepping, recording, gradients, against,
+        loop_speed, steps, fronts, simulators, stepping, recording, plain_numbers, gradients,
+        against,
     )
 }  # fmt: skip
 parser = argparse.ArgumentParser(description=__doc__)

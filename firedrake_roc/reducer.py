@@ -110,8 +110,8 @@ class ROCReducer:
     ...     solve(F == 0, u, DirichletBC(V, 0, "on_boundary"))
     ...     return {"size": norm(u)}
     >>> model = ROCReducer(simulate, {"k": (0, 10)}).train(tol=1e-4, progress=False)
-    >>> print(round(model.solve({"k": 2.5}).outputs["size"], 3), round(simulate(2.5)["size"], 3))
-    0.378 0.378
+    >>> print(abs(model.solve({"k": 2.5}).outputs["size"] - simulate(2.5)["size"]) < 1e-4)
+    True
     """
 
     @explained()
@@ -347,7 +347,7 @@ class ROCReducer:
             For a time loop, one of the recorded steps. Negative ones count from the loop's end.
         function
             Which of the script's Functions. The default is the last that is solved for or assigned.
-            For a function of plain numbers it is the name of a result, whose mesh then has the shape.
+            For a function of plain numbers it is a result's name, and the mesh has the shape.
 
         Returns
         -------

@@ -27,9 +27,8 @@ pytestmark = [
 def in_a_form(k, a):
     bar = Bar()
     stiffness = float(scipy.special.gamma(k))
-    solve(
-        (stiffness * bar.u.dx(0) * bar.v.dx(0) + (bar.u - a * bar.x) * bar.v) * dx == 0, bar.u
-    )  # !
+    u, v = bar.u, bar.v
+    solve((stiffness * u.dx(0) * v.dx(0) + (u - a * bar.x) * v) * dx == 0, u)  # !
     return bar.u
 
 
