@@ -63,7 +63,7 @@ def branch_that_is_caught(rod, n):
 
 
 def caught_divergence(rod, n):
-    F = (rod.old**2 + 1) * rod.v * dx
+    F = conditional(rod.k > 1.5, rod.old**2 + 1, rod.old - rod.u) * rod.v * dx
     try:
         solve(F == 0, rod.old, solver_parameters={"snes_max_it": 2})
     except ConvergenceError:

@@ -116,6 +116,44 @@ def written_by_numpy(k, a):
     return {"u": bar.solve(field, load)}
 
 
+def node_by_node(k, a):
+    bar = Bar()
+    law, sink = Function(bar.V), Function(bar.V)
+    for _ in range(3):
+        law.dat.data[:] = k * np.interp(bar.old.dat.data_ro, [0, 0.2, 1], [1, 1.2, 2])
+        sink.dat.data[:] = np.exp(-bar.old.dat.data_ro)
+        sink.dat.data[sink.dat.data < 0.9] = 0.9
+        is_warm = (bar.old.dat.data_ro > 0.1) & ~(sink.dat.data_ro > 0.95)
+        law.dat.data[is_warm] += sink.dat.data_ro[is_warm]
+        bar.solve(law, a * sink)
+        values = bar.u.dat.data_ro
+        bar.old.dat.data[:] = np.where(values > 0.05, np.clip(values, 0, 0.2), values / 2)
+    return {"u": bar.u}
+
+
+def reductions_in_later_lines(k, a):
+    bar = Bar()
+    comm, sensor = bar.mesh.comm, PointEvaluator(bar.mesh, [[0.6]])
+    for _ in range(3):
+        before = bar.u.dat.data_ro.copy()
+        u = bar.solve(k, a + bar.old)
+        peak = comm.allreduce(np.abs(u.dat.data_ro).max(), max)
+        total = comm.allreduce(u.dat.data_ro.sum())
+        change = np.sqrt(comm.allreduce(np.sum((u.dat.data_ro - before) ** 2), MPI.SUM))
+        bar.old.assign(u / peak + total + change * sensor.evaluate(u)[0])
+    return {"u": u, "total": total, "change": change}
+
+
+def a_failed_attempt(k, a):
+    bar = Bar()
+    try:
+        F = (bar.u**2 + 1 + k) * bar.v * dx
+        solve(F == 0, bar.u.assign(1), solver_parameters={"snes_max_it": 1})
+    except ConvergenceError:
+        bar.u.assign(0)
+    return {"u": bar.solve(k, a)}
+
+
 def a_table(k, a):
     bar, options = Bar(), {"scales": np.array([k, a, 1.0])}
     stiffness = np.interp(k, [0, 1, 3], [1, 2, 2.5]) + np.linalg.norm(options["scales"])
@@ -202,6 +240,7 @@ def a_mesh_of_a_function(k, a):
     [
         arithmetic, a_library_loop, two_solves, a_buffer_of_errors, made_anew_in_each_pass,
         measured_before_it_is_overwritten, two_stages, nodal_peaks, written_by_numpy, a_table,
+        node_by_node, reductions_in_later_lines, a_failed_attempt,
         a_mixed_space, a_calendar, an_interval, a_rectangle, a_box, a_refined_interval,
         an_extruded_interval, coordinates_by_numpy, coordinates_by_assignment, a_mesh_of_a_function,
     ],

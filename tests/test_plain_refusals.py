@@ -58,8 +58,8 @@ def in_a_list(k, a):
     return np.sort([norm(u), assemble(u * dx)])  # !
 
 
-def in_a_sum_of_nodes(k, a):
-    return Bar().solve(k, a).dat.data_ro.sum()  # !
+def in_a_product_of_nodes(k, a):
+    return (1 + Bar().solve(k, a).dat.data_ro).prod()  # !
 
 
 def a_rare_branch(k, a):
@@ -111,12 +111,6 @@ def a_timing(k, a):
     return {"u": Bar().solve(k, a), "when": time.perf_counter_ns() % 10**6}  # !
 
 
-def a_peak_in_a_later_line(k, a):
-    bar = Bar()
-    peak = bar.mesh.comm.allreduce(bar.solve(k, a).dat.data_ro.max(), max)  # !
-    return bar.solve(k, 1 / peak)
-
-
 def a_mesh_among_the_results(k, a):
     bar = Bar()
     return bar.solve(k, a), bar.mesh  # !
@@ -139,7 +133,7 @@ CAUSES = {
     in_every_use: NO_EXPRESSION,
     in_a_result: f"the result 'rounded', which differs.*{NO_EXPRESSION}",
     in_a_list: "the result 'value', which differs",
-    in_a_sum_of_nodes: "add.reduce of nodal values|differ from rank to rank",
+    in_a_product_of_nodes: "multiply.reduce of nodal values|differ from rank to rank",
     a_rare_branch: "Write a branch with conditional",
     a_count_of_steps: "a run that",
     a_count_of_cells: "changes the mesh's topology",
@@ -149,7 +143,6 @@ CAUSES = {
     a_point_that_the_shape_leaves: "does not move with the mesh",
     a_random_load: "second call gives another 'value'",
     a_timing: "second call gives another 'when'",
-    a_peak_in_a_later_line: "a later line uses a nodal maximum",
     a_mesh_among_the_results: r"cannot take the result 'value\[1\]': it is a MeshGeometry",
     nothing: "has no results",
     other_names: "yields other names or shapes",

@@ -19,7 +19,7 @@ _BEYOND_ESTIMATE = 3.0
 # Version 2 swept a loop this exactly, at the roughest, and in each step.
 _SWEPT = 1e-7
 # Up to version 3, files had numbers for the operations.
-_OPERATIONS = ("solve", "combine", "evaluate", "table", "read_real")
+_OPERATIONS = ("solve", "combine", "evaluate", "table", "read")
 
 _RENAMED = {
     "training_set": "training/points", "status": "training/status", "reach": "training/reach",

@@ -220,7 +220,7 @@ class ModelData:
     functionals: System = System(0)
     output_names: tuple[str, ...] = ()
     sizes: tuple[float, ...] = (1.0,)  # of each slot, next to that of its field
-    readings: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # see c/model.h
+    readings: tuple[np.ndarray, ...] = ()  # see c/model.h
     reach: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # likewise
     signals: Signals | None = None  # by which training runs a loop with inputs
     bases: Bases | None = None

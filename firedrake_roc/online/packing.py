@@ -241,11 +241,13 @@ def _write_basis(out: Writer, data: ModelData, number: int, all_rows: bool) -> N
         frames = bases.frames[number]
         slopes = np.einsum("snr,ksr->ksn", frames[bases.groups], bases.slopes)
         functionals = functionals.within(frames[bases.groups])
+    readings = np.vstack([np.zeros((0, size)), *(rows[:, :size] for rows in own.readings)])
     out.write(
         "Basis",
         amplitude=own.truncations[-1].amplitude,
         reach=_padded(own.reach[:, :size], slots, known.slot_ld),
-        readings=_padded(own.readings[:, :size], len(own.readings), known.slot_ld),
+        readings=_padded(readings, len(readings), known.slot_ld),
+        reading_start=np.cumsum([0, *map(len, own.readings)]),
         frames=_padded(frames, len(frames), known.slot_ld, round_up(len(data.truncations), 8)),
         slopes=_padded(slopes, len(slopes), slots, known.slot_ld),
         offsets=bases.offsets if bases else (),

@@ -45,7 +45,6 @@ class Plan:
     course: Course = Course()
     initial_equations: int = 0  # they come first, and step 0 begins with them
     histories: tuple[int, ...] = ()  # an equation of each sequence of solves that is extrapolated
-    read_slots: tuple[int, ...] = ()  # those of the "R" fields that clocks copy
     clocks: tuple[float, ...] = ()  # at the start
     watched: tuple[bool, ...] = (True,)  # for each slot, whether its error counts
     inputs: tuple[float, ...] = ()  # at the start; they lie between the parameters and the clocks

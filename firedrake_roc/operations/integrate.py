@@ -13,7 +13,7 @@ import ufl
 from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.dofs import Dofs
 from firedrake_roc.operations.operation import Operation, Primitive
-from firedrake_roc.operations.read_real import ReadReal
+from firedrake_roc.operations.read import ReadReal
 from firedrake_roc.operations.solve import EquationOperation, Rewrite
 from firedrake_roc.statement.expressions import data_of
 from firedrake_roc.statement.problem import Problem

@@ -153,8 +153,8 @@ class Compiler(Protocol):
     def term(self, expression: Any) -> int:
         """Return the number of a kernel for an expression of Constants, of any shape."""
 
-    def reading(self, real: fd.Function) -> int:
-        """Return the first row of an "R" field's basis, among those that the solver keeps."""
+    def reading(self, read: Any) -> int:
+        """Return the number of a `Read`'s rows, among those that the solver keeps."""
 
     def solve_arguments(self, operation: Any) -> dict[str, int]:
         """Return the arguments of ``solve.h`` for an equation, at this place in its pass."""

@@ -1,31 +1,32 @@
-"""What a function's results may be taken from, beside integrals: points, peaks and whole fields."""
+"""The numbers that a function takes from a field, beside integrals, and the fields that it returns.
+
+A result takes them as an output of the model. Only if a later line uses one is it expanded.
+"""
 
 import zlib
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend.arrays import owned
+from firedrake_roc.backend.entities import locate
+from firedrake_roc.backend.views import whole_of
 from firedrake_roc.operations.operation import Operation, Primitive
+from firedrake_roc.operations.read import Kind, ReadNodes
+from firedrake_roc.statement.expressions import components, data_of
+from firedrake_roc.statement.outputs import NodalChoice
 
 
 @dataclass(frozen=True, eq=False)
 class Reading(Operation):
-    """A number that the model takes at the end of a step, so that no later line can use it."""
-
-    what: ClassVar[str]
+    """An operation that only gives a number."""
 
     def run(self, step: int) -> None:
-        """Refuse."""
-        self.expand()
-
-    def expand(self) -> list[Primitive]:
-        """Refuse."""
-        raise ValueError(
-            f"a later line uses {self.what}, which can only be a result. Use an integral there, "
-            "such as a mean over a small region or a norm"
-        )
+        """Run what it expands into."""
+        for primitive in self.primitives:
+            primitive.run(step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,34 +36,57 @@ class Probe(Reading):
     expression: Any
     point: tuple[float, ...]
 
-    name, what = "probe", "the value at a point"
+    name = "probe"
     reads_the_mesh = True
+
+    def expand(self) -> list[Primitive]:
+        """Return a weighted sum of the nodal values of the one field that it is a component of."""
+        source, *others = data_of(self.expression)
+        if others or len(source.subfunctions) > 1 or self.expression not in components(source):
+            raise ValueError(
+                "a later line uses an expression's value at a point. Take a Function's"
+            )
+        source, component = whole_of(source)
+        space = source.function_space()
+        if not (location := locate(space.mesh(), list(self.point))):
+            raise ValueError("its point is outside the mesh")
+        entry = components(source).index(self.expression) if component is None else component
+        value = components(fd.TestFunction(space))[entry]
+        at_point = fd.Cofunction(fd.FunctionSpace(location.vertex, "DG", 0).dual()).assign(1)
+        weights = owned(fd.assemble(fd.interpolate(value, at_point))).ravel()
+        choice = NodalChoice(space.block_size, tuple(range(space.block_size)))
+        return [ReadNodes(self.target, source, choice, Kind.EACH, weights=weights)]
 
 
 @dataclass(frozen=True, eq=False)
-class Peak(Reading):
-    """The largest nodal value of some components of a field, each times some signs.
-
-    Attributes
-    ----------
-    rows
-        The nodes of this rank that count, or None for all.
-    """
+class Reduce(Reading):
+    """The largest, the norm or the sum of a field's values, as `NodalChoice` chooses those."""
 
     source: fd.Function
+    reduction: Kind
     components: tuple[int, ...]
-    signs: tuple[int, ...]
+    signs: tuple[int, ...] = (1,)
     rows: np.ndarray | None = field(default=None, kw_only=True)
 
-    name, what = "peak", "a nodal maximum, minimum or value"
+    name = "reduce"
 
     def definition(self) -> tuple:
         """Return the fields, and a checksum of the rows."""
         return *super().definition(), self.rows is not None and zlib.crc32(self.rows.tobytes())
 
-    def rebuilt(self, target: Any, definition: tuple, mapping: dict) -> "Peak":
-        """Return the peak of another field, at the same rows."""
-        return Peak(target, *definition[:-1], rows=self.rows)
+    def rebuilt(self, target: Any, definition: tuple, mapping: dict) -> "Reduce":
+        """Return that of another field, at the same rows."""
+        return Reduce(target, *definition[:-1], rows=self.rows)
+
+    @property
+    def choice(self) -> NodalChoice:
+        """The values that count."""
+        width = self.source.function_space().block_size
+        return NodalChoice(width, self.components, self.signs, self.rows)
+
+    def expand(self) -> list[Primitive]:
+        """Return the reduction over all ranks. The function's own call gave one rank's."""
+        return [ReadNodes(self.target, self.source, self.choice, self.reduction, is_ours=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,4 +96,8 @@ class Return(Reading):
     source: fd.Function
     result: str
 
-    name, what = "return", "a result"
+    name = "return"
+
+    def expand(self) -> list[Primitive]:
+        """Return none."""
+        return []

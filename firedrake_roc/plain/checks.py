@@ -117,7 +117,7 @@ def check_across_ranks(results: Results, comm: Any) -> None:
 
     def whole_value(leaf: Formula) -> float:
         own = value_of(leaf.symbol).item()
-        return max(comm.allgather(own)) if leaf.is_local else own
+        return leaf.over_ranks(comm.allgather(own)) if leaf.over_ranks else own
 
     for k in np.flatnonzero(is_local) if comm.size > 1 else ():
         expected, name = evaluated(results.entries[k], whole_value), results.names[k]
@@ -126,7 +126,7 @@ def check_across_ranks(results: Results, comm: Any) -> None:
             what = (
                 f"the result {name!r}, in {results.place}, which mixes the values of single ranks"
             )
-            raise refuse(what, "Take comm.allreduce(value, max) of each nodal maximum first.")
+            raise refuse(what, "Pass each nodal maximum or sum through comm.allreduce first.")
         if not is_whole.all():
             warnings.warn(
                 f"The result {name!r}, in {results.place}, is taken over one rank's nodes. The "
@@ -176,7 +176,7 @@ class CheckedCall(CheckedRun):
         )
 
     def _refusal(self, what: str) -> NotImplementedError:
-        if self._recorder.failed_solve:
+        if self._recorder.failed_solve or self._first.failed_solve:
             return super()._refusal(what)
         pairs = zip(self._recorder.guards, self._first.guards)
         hints = {

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl.domain import extract_domains
 
 from firedrake_roc.backend import calls
@@ -18,21 +19,25 @@ from firedrake_roc.backend.elements import is_real
 from firedrake_roc.backend.meshes import is_point_cloud
 from firedrake_roc.backend.numbers import real_array
 from firedrake_roc.operations.calls import METHODS, Measurement
+from firedrake_roc.operations.evaluate import Evaluate
 from firedrake_roc.operations.interpolate import Interpolate
 from firedrake_roc.operations.operation import Operation
+from firedrake_roc.operations.read import Kind
 from firedrake_roc.operations.readings import Probe
+from firedrake_roc.operations.unsupported import Unsupported
 from firedrake_roc.plain import nodal
 from firedrake_roc.plain.call import Call
 from firedrake_roc.plain.stepping import SteppingRecorder
 from firedrake_roc.recording.watcher import Field
-from firedrake_roc.statement.expressions import components, value_of
-from firedrake_roc.tracing.arrays import Nodes, Traced, with_entries
+from firedrake_roc.statement.expressions import components, data_of, value_of
+from firedrake_roc.tracing.arrays import Nodes, Traced, array_leaf, with_entries
 from firedrake_roc.tracing.formula import Formula, evaluated, has_symbol
-from firedrake_roc.tracing.numbers import Number, formula_of, is_live
+from firedrake_roc.tracing.numbers import Number, formula_of, is_live, number
 from firedrake_roc.tracing.shadows import Shadows
 
 # So many values on a VertexOnlyMesh are followed. Each is a line, in every step.
 _MOST_POINT_VALUES = 1000
+_OVER_RANKS: dict[Kind, Callable] = {Kind.EACH: sum, Kind.LARGEST: max, Kind.NORM: np.linalg.norm}
 
 
 class _PointValues(NamedTuple):
@@ -65,6 +70,8 @@ class FieldRecorder(SteppingRecorder):
     def __init__(self, simulation: Call, known: list, on_line: Callable) -> None:
         super().__init__(simulation, known, on_line)
         self._shadows = Shadows([getattr(simulation.unwrapped, "__globals__", {})])
+        # For a field that was interpolated with access=MAX: its last write, and the expression.
+        self._maxima: dict[Any, tuple] = {}
         # For a field on a VertexOnlyMesh: its last write, and by point the formulas of its values.
         self._clouds: dict[Any, tuple[int, dict[tuple, np.ndarray]]] = {}
 
@@ -107,6 +114,13 @@ class FieldRecorder(SteppingRecorder):
         result = super()._record(operation, *args, **options)
         if isinstance(operation, Interpolate):
             self._note_cloud(operation.target, *operation.interpolation.ufl_operands)
+        elif isinstance(operation, Unsupported) and len(operation.operands) == 1:
+            if (
+                isinstance(given := operation.operands[0], ufl.Interpolate)
+                and given.options.access == fd.MAX
+            ):
+                field = self.watcher.fields_of(operation.target)[0]
+                self._maxima[field.variable] = field.last_write, *given.ufl_operands
         return result
 
     def _note_cloud(self, target: fd.Function, expression: Any) -> None:
@@ -182,23 +196,91 @@ class FieldRecorder(SteppingRecorder):
             space, shape, symbol, lambda f: self._add_made(f, self._whereabouts())
         )
 
-    def peak(self, formula: Formula, rows: np.ndarray | None, sign: int, value: float) -> Any:
-        """Return the largest value of a formula of fields, or for the sign -1 the least."""
+    def _as_field(self, formula: Formula) -> Nodes:
+        """Return a field that has a formula's values. Unless it is one, a new line makes that."""
+        if nodal.is_field(formula):
+            return formula.leaf
+        operation = nodal.materialising(formula, self._nodal_lines, self._value_of)
+        return nodal.nodes_of(self._record_made(operation), owned(operation.target))
+
+    def _in_cells(self, formula: Formula) -> Formula | None:
+        """Return the values in each cell, of what was interpolated with ``access=MAX``."""
+        if (
+            not nodal.is_field(formula)
+            or formula.leaf.components.size != formula.leaf.field.field.space.block_size
+        ):
+            return None
+        field = formula.leaf.field.field
+        write, expression = self._maxima.get(field.variable, (None, None))
+        sources = (
+            [f for item in data_of(expression) for f in self.watcher.fields_of(item)]
+            if write
+            else []
+        )
+        if write != field.last_write or any(each.last_write > write for each in sources):
+            return None
+        is_magnitude = isinstance(expression, ufl.classes.Abs)
+        expression = expression.ufl_operands[0] if is_magnitude else expression
+        broken = fd.Function(field.space.broken_space(), name="array").interpolate(expression)
+        made = self._record_made(
+            Interpolate(broken, fd.interpolate(expression, broken.function_space()))
+        )
+        leaf = array_leaf(nodal.nodes_of(made, owned(broken)))
+        return abs(leaf) if is_magnitude else leaf
+
+    def _reduced(self, formula: Formula, kind: Kind, signs: tuple, rows: Any, value: float) -> Any:
+        reduce = partial(
+            nodal.reducing, nodes=self._as_field(formula), kind=kind, signs=signs, rows=rows
+        )
+        if is_live(taken := self._take(reduce, value)) and kind != Kind.LARGEST:
+            # No output can be such a number, so a result reads it from the line's Constant.
+            taken = self._take(partial(Evaluate, value=taken.symbol()), value)
+        if is_live(taken):
+            taken.formula.is_local, taken.formula.over_ranks = True, _OVER_RANKS[kind]
+        return taken
+
+    def _largest(self, formula: Formula, rows: Any, value: float) -> Any:
+        if rows is None and (in_cells := self._in_cells(formula)) is not None:
+            formula = in_cells
+        if formula.function is np.absolute:
+            return self._reduced(formula.operands[0], Kind.LARGEST, (1, -1), rows, value)
+        return self._reduced(formula, Kind.LARGEST, (1,), rows, value)
+
+    def _sum(self, formula: Formula, rows: Any, value: float) -> Any:
+        if (root := nodal.squared(formula)) is None:
+            return self._reduced(formula, Kind.EACH, (1,), rows, value)
+        norm = self._reduced(root, Kind.NORM, (1,), rows, value**0.5)
+        return number(value, formula_of(norm) ** 2.0, self)
+
+    def _any(self, mask: Formula, rows: Any, is_wanted: bool) -> None:
+        """Take the margin by which some node has a mask's wanted value, as a guard."""
+        nodes = self._as_field(nodal.margin_of(mask, is_wanted))
+        values = owned(nodes.field.function)
+        largest = (values if rows is None else values[rows]).max(initial=-np.inf)
+        largest = max(nodes.field.function.comm.allgather(largest))
+        if is_live(margin := self._largest(array_leaf(nodes), rows, largest)):
+            self.note_guard(np.greater, (margin.formula, 0.0), largest > 0)
+
+    def reduced(
+        self, ufunc: np.ufunc, formula: Formula, rows: np.ndarray | None, value: Any
+    ) -> Any:
+        """Return the value of ``ufunc.reduce`` of a formula of fields, with its trace."""
         with unheard():
             self._arrive(self._whereabouts())
             try:
-                if not nodal.peak_of(None, formula, rows, sign):
-                    operation = nodal.materialising(formula, self._nodal_lines, self._value_of)
-                    field = self._record_made(operation)
-                    formula = Formula(leaf=nodal.nodes_of(field, owned(operation.target)))
+                if ufunc is np.maximum:
+                    return self._largest(formula, rows, value)
+                if ufunc is np.minimum:
+                    return -self._reduced(formula, Kind.LARGEST, (-1,), rows, -value)
+                if ufunc is np.add:
+                    total = self._sum(formula, rows, float(value))
+                    if is_live(total):
+                        total.formula.is_share = True
+                    return total if isinstance(value, float) else value
+                self._any(formula, rows, is_wanted=ufunc is np.logical_or)
             except (ValueError, TypeError) as error:
                 self.note_loss(str(error))
-                return value
-            peak = partial(nodal.peak_of, formula=formula, rows=rows, sign=sign)
-            if not is_live(number := self._take(peak, sign * value)):  # type: ignore[arg-type]
-                return value
-        number.formula.is_local = True
-        return number if sign > 0 else -number
+        return value
 
     def write(self, nodes: Nodes, index: Any, value: Any, run: Callable[[], None]) -> None:
         """Write to some of a field's array, by `run`. `value` is a formula or plain numbers."""

@@ -9,7 +9,7 @@ import firedrake as fd
 
 from firedrake_roc.online.formulas import Formulas
 from firedrake_roc.operations.integrate import Integrate
-from firedrake_roc.operations.readings import Peak, Probe, Return
+from firedrake_roc.operations.readings import Probe, Reduce, Return
 from firedrake_roc.operations.solve import Solve
 from firedrake_roc.outputs import PointValue
 from firedrake_roc.plain import formulas
@@ -28,8 +28,8 @@ def _as_output(operation: Any) -> Any:
         return with_quadrature(operation.form, operation.options)
     if isinstance(operation, Probe):
         return PointValue(operation.expression, operation.point)
-    if isinstance(operation, Peak):
-        return NodalPeak(operation.source, operation.components, operation.signs, operation.rows)
+    if isinstance(operation, Reduce):
+        return NodalPeak(operation.source, operation.choice)
     return Uniform(operation.value)
 
 

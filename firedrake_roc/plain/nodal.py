@@ -15,10 +15,11 @@ from firedrake_roc.backend.views import deep_copy, on_values
 from firedrake_roc.operations.assign import assignment
 from firedrake_roc.operations.interpolate import Interpolate
 from firedrake_roc.operations.operation import Operation
-from firedrake_roc.operations.readings import Peak
+from firedrake_roc.operations.read import Kind
+from firedrake_roc.operations.readings import Reduce
 from firedrake_roc.recording.watcher import Field
 from firedrake_roc.statement.expressions import components, shaped
-from firedrake_roc.tracing.arrays import Entries, Nodes, is_scalar, split_index
+from firedrake_roc.tracing.arrays import Entries, Nodes, array_leaf, is_scalar, rebuilt, split_index
 from firedrake_roc.tracing.formula import Formula, evaluated, in_order, in_ufl
 
 # So many traced numbers may be spread over the nodes of one array. Each needs a Function.
@@ -55,6 +56,21 @@ def _fields_in(formula: Any) -> list[Nodes]:
 
 def _scalar_space(space: Any) -> Any:
     return fd.FunctionSpace(space.mesh(), scalar_element(space))
+
+
+def _is_sum_of_fields(formula: Any) -> bool:
+    if not isinstance(formula, Formula) or is_scalar(formula):
+        return False
+    if isinstance(nodes := formula.leaf, Nodes):
+        shape = nodes.field.function.ufl_shape
+        return np.array_equal(nodes.components, np.arange(np.prod(shape)).reshape(shape))
+    sums = [*map(_is_sum_of_fields, formula.operands)]
+    numbers = [not getattr(operand, "is_array", False) for operand in formula.operands]
+    if formula.function in (np.add, np.subtract):
+        return all(sums)
+    if formula.function is np.multiply:
+        return any(sums) and any(numbers)
+    return formula.function is np.divide and sums[0] and numbers[1]
 
 
 class NodalLines:
@@ -118,6 +134,13 @@ class NodalLines:
             self._symbol(scalar)
         return in_ufl(value, lambda formula: self._leaf(formula.leaf, index))
 
+    def whole(self, value: Any) -> Any:
+        """Return all components. A sum of whole vectors stays one, since the model has it exactly."""
+        entries = [self.expression(value, index) for index in np.ndindex(self._shape)]
+        if self._shape and _is_sum_of_fields(value):
+            return in_ufl(value, lambda formula: formula.leaf.field.function)
+        return shaped(entries, self._shape)
+
 
 def _interpolation(target: fd.Function, expression: Any) -> Operation:
     return Interpolate(target, fd.interpolate(expression, target.function_space()))
@@ -131,6 +154,8 @@ def writing(nodes: Nodes, index: Any, value: Any, lines_for: Callable) -> Operat
     chosen, part = split_index(index, 1 + nodes.components.ndim)
     target, written = nodes.field.function, np.asarray(nodes.components[part])
     lines, entries = lines_for(target.function_space(), written.shape), components(target)
+    if chosen is None and np.array_equal(written.ravel(), range(len(entries))):
+        return _interpolation(target, lines.whole(value))
     if chosen is not None:
         marks = np.zeros(len(owned(target)))
         marks[chosen] = 1
@@ -167,7 +192,11 @@ def _scattered(value: Any, chosen: Any, shape: tuple) -> Any:
         return spread(value)
     if _fields_in(value):
         raise ValueError("a write of nodal values to some nodes")
-    return value if is_scalar(value) else value.with_entries(spread)  # type: ignore[attr-defined]
+    return (
+        value
+        if is_scalar(value)
+        else rebuilt(value, lambda leaf: array_leaf(Entries(spread(leaf.values))))
+    )
 
 
 def copying(nodes: Nodes) -> Operation:
@@ -175,16 +204,41 @@ def copying(nodes: Nodes) -> Operation:
     return assignment(deep_copy(nodes.field.function), nodes.field.function)
 
 
-def peak_of(target: fd.Constant, formula: Formula, rows: Any, sign: int) -> Operation | None:
-    """Return the peak of a field or of its magnitude, or None if a formula is anything else."""
-    is_magnitude = formula.function is np.absolute and sign > 0
-    nodes = (formula.operands[0] if is_magnitude else formula).leaf
-    if not isinstance(nodes, Nodes) or nodes.field.write != nodes.field.field.last_write:
-        return None
+def is_field(formula: Formula) -> bool:
+    """Return whether a formula is some components of a field, as that is now."""
+    nodes = formula.leaf
+    return isinstance(nodes, Nodes) and nodes.field.write == nodes.field.field.last_write
+
+
+def reducing(target: fd.Constant, nodes: Nodes, kind: Kind, signs: tuple, rows: Any) -> Operation:
+    """Return the operation that reduces a field's values to a number."""
     taken = tuple(np.ravel(nodes.components).tolist())
-    return Peak(
-        target, nodes.field.function, taken, (1, -1) if is_magnitude else (sign,), rows=rows
-    )
+    return Reduce(target, nodes.field.function, kind, taken, signs, rows=rows)
+
+
+def squared(formula: Formula) -> Formula | None:
+    """Return what a formula is the square of, if anything."""
+    if formula.function is np.power and formula.operands[1] == 2:
+        return formula.operands[0]
+    if formula.function is np.multiply and all(isinstance(o, Formula) for o in formula.operands):
+        first, second = formula.operands
+        leaves = first.leaf, second.leaf
+        is_same_field = all(isinstance(leaf, Nodes) for leaf in leaves) and (
+            leaves[0].field.field is leaves[1].field.field
+            and leaves[0].field.write == leaves[1].field.write
+            and np.array_equal(leaves[0].components, leaves[1].components)
+        )
+        return first if first is second or is_same_field else None
+    return None
+
+
+def margin_of(mask: Formula, is_wanted: bool) -> Formula:
+    """Return a formula that is positive where a mask is true, or else where it is false."""
+    if mask.function in (np.less, np.less_equal, np.greater, np.greater_equal):
+        left, right = mask.operands
+        is_less = mask.function in (np.less, np.less_equal)
+        return right - left if is_less == is_wanted else left - right
+    return mask - 0.5 if is_wanted else 0.5 - mask
 
 
 def materialising(formula: Formula, lines_for: Callable, value_of: Callable) -> Operation:
@@ -205,9 +259,14 @@ def materialising(formula: Formula, lines_for: Callable, value_of: Callable) -> 
         _fields_in(formula)[0].field.field.space,
     )
     lines, shape = lines_for(space, array.shape[1:]), array.shape[1:]
-    expression = shaped([lines.expression(formula, index) for index in np.ndindex(shape)], shape)
-    element = fd.TensorElement(scalar_element(space), shape) if shape else scalar_element(space)
-    function = fd.Function(fd.FunctionSpace(space.mesh(), element), name="array")
+    element = scalar_element(space)
+    if shape:
+        is_same = shape == space.value_shape
+        element = space.ufl_element() if is_same else fd.TensorElement(element, shape)
+    function, expression = (
+        fd.Function(fd.FunctionSpace(space.mesh(), element), name="array"),
+        lines.whole(formula),
+    )
     writable(function)[...] = array.reshape(owned(function).shape)
     return _interpolation(function, expression)
 

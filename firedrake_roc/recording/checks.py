@@ -137,7 +137,7 @@ class CheckedRun:
         self._checked_starts = 0
 
     def _refusal(self, what: str) -> NotImplementedError:
-        if failed := self._recorder.failed_solve:
+        if failed := self._recorder.failed_solve or self._record.recorder.failed_solve:
             return refuse(failed.what, failed.remedy)
         return refuse(what, _READS_PYTHON)
 

@@ -36,7 +36,7 @@ from firedrake_roc.tracing.numbers import Number
 _NUMBER = "number"  # the name of each Constant that holds an assembled number
 _READERS = ("evaluate", "values", "__float__")  # Firedrake's methods that hand numbers to Python
 _LET_IT_FAIL = (
-    "The lines after it would differ from run to run. Let the error pass, and training skips those "
+    "The lines after it differ from run to run. Let the error pass, and training skips those "
     "parameters. Or give ROCReducer the solver, and it does its own continuation."
 )
 _END = object()  # of a generator
@@ -243,7 +243,7 @@ class Recorder:
             fault = Fault(step, f"{what}, in step {step}", _LET_IT_FAIL)
             self.failed_solve = self.failed_solve or fault
             for field in self.watcher.fields_of(solve.target):
-                self.watcher.faults.setdefault(field.variable, fault)
+                self.watcher.accept(field)  # the attempt is dropped, and leaves at most a guess
             raise fd.ConvergenceError(f"In step {step}: {' '.join(str(error).split())}") from None
         return results[0]
 

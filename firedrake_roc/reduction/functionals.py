@@ -18,7 +18,7 @@ from firedrake_roc.online.engine import Moment
 from firedrake_roc.reduction.cubature import MOST_ENTITIES, Cubature
 from firedrake_roc.reduction.engines import reliable_points
 from firedrake_roc.reduction.hyper_reduction import member_keys
-from firedrake_roc.reduction.peaks import peak_rows, true_peak
+from firedrake_roc.reduction.nodes import peak_rows, true_peak
 from firedrake_roc.reduction.results import Results
 from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.sampling.patches import Patch

@@ -43,8 +43,8 @@ def workspace_of(work: Workspace, basis: LocalBasis) -> Workspace:
         span, mine = layout.span(group), work.schedule.groups == group
         vectors[:, span] = frames @ work.vectors[:width, span]
         coordinates[:, mine] = state.coordinates[:, mine, :width] @ frames.T
-    # Each row is that of one "R" field, and each of those has a single vector.
-    readings = work.readings[:, :1] * np.eye(1, size) if len(work.readings) else work.readings
+    groups = (layout.slots[layout.place(read.source)[0]].group for read in work.compiled.readings)
+    readings = tuple(rows[:, :width] @ basis.frames[k].T for rows, k in zip(work.readings, groups))
     peaks = np.array([work.dofs.maxima(vector) for vector in vectors])
     truncations = (
         replace(

@@ -43,7 +43,7 @@ class Workspace:
     scalings, linearisations, reduced, test_functions
         For each equation: its row weights, a typical solution, its online form, and its tests.
     readings, guard, functionals
-        The online forms of the "R" fields that clocks copy, of a shape's check, and of the outputs
+        The online forms of the nodal values that clocks read, of a shape's check, and of the outputs
         once they are reduced.
     output_rows
         How many rows of the functionals each output has. Only a nodal peak has several.
@@ -64,7 +64,7 @@ class Workspace:
     test_functions: tuple[np.ndarray, ...]
     scalings: tuple[Scaling, ...] = ()
     linearisations: tuple[Moment, ...] = ()
-    readings: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    readings: tuple[np.ndarray, ...] = ()
     guard: System = System(0)
     functionals: System | None = None
     output_rows: tuple[int, ...] = ()

@@ -53,6 +53,8 @@ class CompiledScript:
         One for each of the script's problems.
     plan, instructions
         What the solver runs, and by pass the instructions that each of the program's lines becomes.
+    readings
+        The operations that need rows of a basis.
     guard
         With a shape, a term that is zero on a cell unless it is inverted.
     """
@@ -68,6 +70,7 @@ class CompiledScript:
         self.outputs = {name: _output(compiler, output) for name, output in script.outputs.items()}
         planner = Planner(compiler)
         self.plan, self.instructions = planner.plan(), planner.instructions
+        self.readings = list(planner.readings)
         inverted = script.shape.inverted_cells if script.shape else None
         self.guard = None if inverted is None else compiler.compile(inverted)[0]
         sources = script.comm.bcast(compiler.sources())

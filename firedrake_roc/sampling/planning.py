@@ -1,7 +1,7 @@
 """Compile a script's program to the instructions that the solver runs."""
 
 from collections import Counter
-from itertools import chain, takewhile
+from itertools import chain
 from typing import Any
 
 import firedrake as fd
@@ -26,13 +26,15 @@ class Planner:
     ----------
     instructions
         For each pass of the program, those of each line.
+    readings
+        The number of each operation that needs rows of a basis.
     """
 
     def __init__(self, compiler: TermCompiler) -> None:
         self._compiler, self._script = compiler, compiler.script
         script, program = self._script, self._script.program
         self._terms: dict[Any, int] = {}
-        self._readings: dict[int, int] = {}  # by slot, the number of components
+        self.readings: dict[Any, int] = {}
         self._histories: dict[tuple, tuple[int, int]] = {}  # the number and an equation of each
         self._recurring = set(program.course.recurring)
         each = [set(map(script.equation_of, program.passes[k])) for k in self._recurring]
@@ -68,10 +70,8 @@ class Planner:
             self._terms[expression] = self._compiler.uniform(components(lowered(expression)))
         return self._terms[expression]
 
-    def reading(self, real: fd.Function) -> int:
-        self._readings.setdefault(self.slot(real), len(components(real)))
-        before = takewhile(lambda slot: slot != self.slot(real), self._readings)
-        return sum(self._readings[slot] for slot in before)
+    def reading(self, read: Any) -> int:
+        return self.readings.setdefault(read, len(self.readings))
 
     def solve_arguments(self, operation: Any) -> dict[str, int]:
         equation, history = self._script.equation_of(Line(operation)), _NO_HISTORY
@@ -111,7 +111,6 @@ class Planner:
             clocks=tuple(
                 script.starting_values(script.space.low)[script.space.dimension :].tolist()
             ),
-            read_slots=tuple(self._readings),
             watched=script.watched,
             inputs=script.held_inputs,
             ending=continuing.ending(loop),

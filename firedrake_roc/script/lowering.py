@@ -16,7 +16,7 @@ from firedrake_roc.backend.arrays import owned, storage_of
 from firedrake_roc.operations.combine import Combine
 from firedrake_roc.operations.evaluate import Evaluate
 from firedrake_roc.operations.operation import Primitive, variables_of
-from firedrake_roc.operations.read_real import ReadReal
+from firedrake_roc.operations.read import Read, ReadReal
 from firedrake_roc.program.program import Line, Program
 from firedrake_roc.statement.expressions import among, components, data_of, is_uniform, replaced
 from firedrake_roc.statement.sums import total
@@ -35,7 +35,7 @@ def _state_of(program: Program, started: Sequence[fd.Function]) -> set[int]:
     values = [v for each in variables_of([*items, *started]) for v in flow.values_of(each)]
 
     def writes_real_field(line: Line) -> bool:
-        return line.operation.sets_clock and not isinstance(line.operation, ReadReal)
+        return line.operation.sets_clock and not isinstance(line.operation, Read)
 
     return {value.variable for value in flow.following(values, through=writes_real_field)}
 

@@ -26,26 +26,34 @@ class Uniform:
 
 
 @dataclass(frozen=True, eq=False)
-class NodalPeak:
-    """An output that is a field's largest value, as for the operation `Peak`."""
+class NodalChoice:
+    """Some components of a field of some `width`, at some of this rank's nodes, times some signs."""
 
-    field: Any
+    width: int
     components: tuple[int, ...]
-    signs: tuple[int, ...]
-    rows: np.ndarray | None
+    signs: tuple[int, ...] = (1,)
+    rows: np.ndarray | None = None  # None stands for all
 
-    def candidates(self, values: np.ndarray) -> np.ndarray:
-        """Return the numbers that it is the largest of. The last axis has the field's values."""
-        width = self.field.function_space().block_size
-        by_node = values.reshape(*values.shape[:-1], -1, width)[..., list(self.components)]
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Return the chosen numbers. The last axis has the field's values."""
+        *lead, size = values.shape
+        by_node = values.reshape(*lead, size // self.width, self.width)[..., list(self.components)]
         chosen = by_node if self.rows is None else by_node[..., self.rows, :]
-        flat = chosen.reshape(*values.shape[:-1], -1)
+        flat = chosen.reshape(*lead, chosen.shape[-2] * chosen.shape[-1])
         return np.concatenate([sign * flat for sign in self.signs], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
+class NodalPeak:
+    """An output that is the largest of a choice of a field's values."""
+
+    field: Any
+    choice: NodalChoice
+
+
+@dataclass(frozen=True, eq=False)
 class Output:
-    """A 0-form, a scalar expression at a place in the unmoved mesh, or one of the two above."""
+    """A 0-form, a scalar expression at a place in the unmoved mesh, a `Uniform` or a peak."""
 
     expression: Any
     location: Location | None = None

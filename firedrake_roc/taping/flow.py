@@ -7,7 +7,7 @@ import firedrake as fd
 from firedrake_roc.backend.arrays import storage_of
 from firedrake_roc.backend.views import is_coordinates, taped_whole
 from firedrake_roc.operations.operation import variables_of
-from firedrake_roc.operations.read_real import ReadReal
+from firedrake_roc.operations.read import ReadReal
 from firedrake_roc.program.flow import lines_among
 from firedrake_roc.script.script import Script
 from firedrake_roc.statement.expressions import among, once_each

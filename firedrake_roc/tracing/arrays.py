@@ -12,12 +12,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from firedrake_roc.tracing.formula import Formula, elementwise, evaluated, in_order, is_followed
+from firedrake_roc.tracing.formula import (
+    ON_MASKS,
+    WHERE,
+    Formula,
+    elementwise,
+    evaluated,
+    in_order,
+    is_followed,
+)
 from firedrake_roc.tracing.numbers import Number, Tracer, formula_of, is_live, plain, traced
 
 # The most entries that get a formula each. More would take seconds in each call.
 _MOST_ENTRIES = 100_000
-_EXTREMES = {np.maximum: 1, np.minimum: -1}
+_MEAN, _CLIP = np.mean, np.clip  # themselves, and not their stand-ins
+_REDUCTIONS = (np.maximum, np.minimum, np.add, np.logical_or, np.logical_and)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +64,10 @@ class NodalTracer(Tracer, Protocol):
     def kept(self, nodes: Nodes) -> Nodes:
         """Return a leaf that later writes to its field leave alone."""
 
-    def peak(self, formula: Formula, rows: np.ndarray | None, sign: int, value: float) -> Any:
-        """Return the largest value of a formula of fields, or for the sign -1 the least."""
+    def reduced(
+        self, ufunc: np.ufunc, formula: Formula, rows: np.ndarray | None, value: Any
+    ) -> Any:
+        """Return the value of ``ufunc.reduce`` of a formula of fields, with its trace."""
 
     def write(self, nodes: Nodes, index: Any, value: Any, run: Callable[[], None]) -> None:
         """Write to some of a field's array, by `run`. `value` is a formula or plain numbers."""
@@ -100,34 +111,25 @@ def has_nodes(formula: Any) -> bool:
 
 def is_scalar(formula: Formula) -> bool:
     """Return whether a formula is that of a number, and not of an array."""
-    return not isinstance(formula, ArrayFormula)
+    return not formula.is_array
 
 
-class ArrayFormula(Formula):
-    """A formula with an array among its leaves."""
+def array_leaf(leaf: Entries | Nodes) -> Formula:
+    """Return the formula that is one array."""
+    formula = Formula(leaf=leaf)
+    formula.is_array = True
+    return formula
 
-    @classmethod
-    def applying(cls, ufunc: Callable, operands: list) -> "ArrayFormula":
-        """Return a ufunc of some formulas. The nodes that it makes on the way are arrays too."""
-        result = ufunc(*operands)
-        for each in in_order([result], lambda formula: any(formula is o for o in operands)):
-            if any(isinstance(operand, ArrayFormula) for operand in each.operands):
-                each.__class__ = cls
-        return result
 
-    def rebuilt(self, leaf_of: Callable[[Any], Any]) -> Any:
-        """Return the formula with other formulas, or arrays of them, for its arrays' leaves."""
+def _applied(function: Callable, *operands: Any) -> Any:
+    if any(isinstance(each, np.ndarray) for each in operands):
+        return elementwise(function, *operands)
+    return Formula(function, operands) if function in ON_MASKS else function(*operands)
 
-        def apply(function: Callable, *operands: Any) -> Any:
-            if any(isinstance(each, np.ndarray) for each in operands):
-                return elementwise(function, *operands)
-            return ArrayFormula.applying(function, list(operands))
 
-        return evaluated(self, lambda f: f if is_scalar(f) else leaf_of(f.leaf), apply, is_scalar)
-
-    def with_entries(self, change: Callable[[np.ndarray], np.ndarray]) -> Any:
-        """Return a formula that reads no field, with each of its arrays changed."""
-        return self.rebuilt(lambda leaf: ArrayFormula(leaf=Entries(change(leaf.values))))
+def rebuilt(formula: Formula, leaf_of: Callable[[Any], Any]) -> Any:
+    """Return a formula with other formulas, or arrays of them, for the leaves that are arrays."""
+    return evaluated(formula, lambda f: f if is_scalar(f) else leaf_of(f.leaf), _applied, is_scalar)
 
 
 def _as_operand(operand: Any) -> Any:
@@ -138,7 +140,7 @@ def _as_operand(operand: Any) -> Any:
         return operand.formula
     if np.ndim(operand) == 0:
         return formula_of(operand)
-    return ArrayFormula(leaf=Entries(np.array(operand, dtype=float)))
+    return array_leaf(Entries(np.array(operand, dtype=float)))
 
 
 def _by_entry(operand: Any) -> Any:
@@ -158,7 +160,7 @@ def with_entries(value: Any, entries: Any, tracer: Any) -> Any:
     if not (isinstance(value, np.ndarray) and value.dtype == float):
         return value
     entries = np.broadcast_to(np.asarray(entries, dtype=object), value.shape).copy()
-    return Traced.of(value, ArrayFormula(leaf=Entries(entries)), tracer)
+    return Traced.of(value, array_leaf(Entries(entries)), tracer)
 
 
 def follow(function: Callable, args: tuple, options: dict, on_entries: Any = None) -> Any:
@@ -182,18 +184,24 @@ def _same_rows(operands: tuple) -> tuple[bool, Any]:
     rows: list = [getattr(each, "rows", None) for each in arrays]
     if all(each is None for each in rows):
         return True, None
-    return all(np.array_equal(each, rows[0]) for each in rows), rows[0]
+    return all(np.array_equal(*without_trace((each, rows[0]))) for each in rows), rows[0]
 
 
-def _elementwise(ufunc: np.ufunc, operands: tuple, tracer: Any) -> Any:
+def apply_elementwise(ufunc: Any, operands: tuple, tracer: Any) -> Any:
+    """Apply a ufunc, or ``np.where`` with a mask of nodes."""
     value = ufunc(*without_trace(operands))
     are_alike, rows = _same_rows(operands)
-    if is_followed(ufunc) and are_alike and value.dtype == float:
-        formula = ArrayFormula.applying(ufunc, [*map(_as_operand, operands)])
+    at_nodes = any(isinstance(each, Traced) and has_nodes(each.formula) for each in operands)
+    if are_alike and (
+        at_nodes if ufunc in ON_MASKS else is_followed(ufunc) and value.dtype == float
+    ):
+        formula = _applied(ufunc, *map(_as_operand, operands))
         if value.ndim:
             return Traced.of(value, formula, tracer, rows)
         return Number(value, Traced.of(np.array(value), formula, tracer).entries().item(), tracer)
-    if not any(isinstance(each, Traced) and has_nodes(each.formula) for each in operands):
+    if at_nodes:
+        tracer.note_loss(ufunc.__name__)
+    else:
         entries = [each.numbers() if isinstance(each, Traced) else each for each in operands]
         elementwise(
             lambda *each: traced(ufunc, ufunc(*map(plain, each)), each), *entries
@@ -208,8 +216,9 @@ def _reduce(ufunc: np.ufunc, method: str, array: Any, options: dict) -> Any:
         on_entries = getattr(np.frompyfunc(ufunc, 2, 1, identity=None), method)
         return follow(function, (array,), options, lambda entries, **_: on_entries(entries, **axes))
     value, axis = function(_plain(array), **options), options.get("axis", 0)
-    if method == "reduce" and ufunc in _EXTREMES and np.isscalar(value):
-        return array.tracer.peak(array.formula, array.rows, _EXTREMES[ufunc], value)
+    if method == "reduce" and ufunc in _REDUCTIONS and np.isscalar(value):
+        if not isinstance(array.rows, Traced):
+            return array.tracer.reduced(ufunc, array.formula, array.rows, value)
     if method == "reduce" and array.ndim == 2 and axis in (1, -1) and value.ndim == 1:
         total = array[:, 0]
         for k in range(1, array.shape[1]):
@@ -226,7 +235,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, operands: tuple, options: dict) ->
     if tracer and ufunc is np.matmul:
         result = tracer.on_function(np.matmul, operands, options)
     elif tracer and method == "__call__" and ufunc.nout == 1 and not options:
-        result = _elementwise(ufunc, operands, tracer)
+        result = apply_elementwise(ufunc, operands, tracer)
     elif tracer and method in ("reduce", "accumulate"):
         result = _reduce(ufunc, method, operands[0], options)
     else:
@@ -261,7 +270,8 @@ class Traced(np.ndarray):
     nodes
         If it is a field's own array, or a view of that, the field.
     rows
-        If its formula reads fields, the nodes that it has of them. None stands for all.
+        If its formula reads fields, the nodes that it has of them: their numbers, a traced mask, or
+        None for all.
     """
 
     tracer: Any
@@ -295,7 +305,7 @@ class Traced(np.ndarray):
             return None
         if self.nodes:
             leaf = self.tracer.now(self.nodes)
-            return leaf and ArrayFormula(leaf=leaf)
+            return leaf and array_leaf(leaf)
         if self._formula is not None and not np.array_equal(self._seen, _plain(self), True):
             self._formula = None
             self.tracer.note_loss("a change of an array in place")
@@ -307,7 +317,7 @@ class Traced(np.ndarray):
             return _plain(self)
         if has_nodes(formula) or self.size > _MOST_ENTRIES:
             raise TypeError("it has too many entries")
-        entries = formula if is_scalar(formula) else formula.rebuilt(lambda leaf: leaf.values)
+        entries = formula if is_scalar(formula) else rebuilt(formula, lambda leaf: leaf.values)
         return np.broadcast_to(np.asarray(entries, dtype=object), self.shape)
 
     def numbers(self) -> np.ndarray:
@@ -329,21 +339,25 @@ class Traced(np.ndarray):
         if chosen is None and self.nodes:
             nodes = replace(self.nodes, components=np.asarray(self.nodes.components[components]))
             return Traced.of_field(value, nodes, self.tracer)
-        if (formula := self.formula) is None or tracer_in(chosen):
+        if (formula := self.formula) is None or isinstance(self.rows, Traced):
             return value
+        if tracer_in(chosen):  # a mask that changes with the state
+            is_plain = self.rows is None and self.ndim == 1
+            return Traced.of(value, formula, self.tracer, chosen) if is_plain else value
+        chosen = without_trace(chosen)
         numbers = np.arange(len(self)) if self.rows is None else self.rows
         rows = self.rows if chosen is None else numbers[chosen]
 
         def leaf_of(leaf: Any) -> Any:
             if isinstance(leaf, Nodes):
                 taken = np.broadcast_to(leaf.components, self.shape[1:])[components]
-                return ArrayFormula(leaf=replace(leaf, components=np.asarray(taken)))
+                return array_leaf(replace(leaf, components=np.asarray(taken)))
             values = np.broadcast_to(leaf.values, (*leaf.values.shape[: -self.ndim], *self.shape))
-            return ArrayFormula(leaf=Entries(values[(slice(None), *components)]))
+            return array_leaf(Entries(values[(slice(None), *components)]))
 
-        formula = formula.rebuilt(leaf_of) if components else formula
+        formula = rebuilt(formula, leaf_of) if components else formula
         if np.isscalar(value):
-            return self.tracer.peak(formula, np.atleast_1d(rows), 1, value)
+            return self.tracer.reduced(np.maximum, formula, np.atleast_1d(rows), value)
         return (
             Traced.of(value, formula, self.tracer, rows) if np.ndim(rows) or rows is None else value
         )
@@ -362,19 +376,49 @@ class Traced(np.ndarray):
 
         def leaf_of(leaf: Entries) -> Any:
             part = np.broadcast_to(leaf.values, shape)[without_trace(index)]
-            return ArrayFormula(leaf=Entries(part.copy())) if np.ndim(value) else part
+            return array_leaf(Entries(part.copy())) if np.ndim(value) else part
 
-        formula = self.formula if is_scalar(self.formula) else self.formula.rebuilt(leaf_of)
+        formula = self.formula if is_scalar(self.formula) else rebuilt(self.formula, leaf_of)
         if np.ndim(value):
             return Traced.of(value, formula, self.tracer)
         return with_entries(value, formula, self.tracer)
+
+    def _masked(self, index: Any, value: Any) -> Formula | None:
+        """Return the formula after ``self[index] = value``, if that chooses among nodal values."""
+        reads_nodes = (isinstance(a, Traced) and has_nodes(a.formula) for a in (self, index, value))
+        if (
+            not isinstance(index, np.ndarray | list)
+            or self.rows is not None
+            or not any(reads_nodes)
+        ):
+            return None
+        mask = np.zeros(self.shape)
+        mask[without_trace(index)] = 1
+        if np.ndim(value):
+            rows = getattr(value, "rows", None)
+            chosen = (
+                index if isinstance(rows, Traced) else np.arange(len(self))[without_trace(index)]
+            )
+            if rows is None or not np.array_equal(*without_trace((rows, chosen))):
+                return None
+        if tracer_in(index) and index.shape != self.shape:  # type: ignore[union-attr]
+            return None
+        return _applied(
+            WHERE, *map(_as_operand, (index if tracer_in(index) else mask, value, self))
+        )
 
     def __setitem__(self, index: Any, value: Any) -> None:
         def run() -> None:
             _plain(self)[without_trace(index)] = without_trace(value)
 
         tracer = self.tracer if self.tracer and self.tracer.is_running else None
-        if tracer and self.nodes:
+        if tracer and (masked := self._masked(index, value)) is not None:
+            if self.nodes:
+                tracer.write(self.nodes, Ellipsis, masked, run)
+            else:
+                run()
+                self._formula, self._seen = masked, _plain(self).copy()
+        elif tracer and self.nodes:
             is_whole = getattr(value, "rows", None) is None
             given = _as_operand(value) if tracer_in(value) and is_whole else without_trace(value)
             tracer.write(self.nodes, without_trace(index), given, run)
@@ -390,7 +434,7 @@ class Traced(np.ndarray):
             try:
                 entries = self.entries().astype(object)
                 entries[without_trace(index)] = _mapped(_by_entry, value)
-                formula = ArrayFormula(leaf=Entries(entries))
+                formula = array_leaf(Entries(entries))
             except TypeError:
                 formula = None
                 self.tracer.note_loss("a write to part of an array")
@@ -410,17 +454,42 @@ class Traced(np.ndarray):
     def copy(self, *_: Any, **__: Any) -> Any:
         """Return a copy with the same trace."""
         if (formula := self.formula) is not None and self.nodes:
-            formula = ArrayFormula(leaf=self.tracer.kept(formula.leaf))
+            formula = array_leaf(self.tracer.kept(formula.leaf))
         return Traced.of(_plain(self).copy(), formula, self.tracer, self.rows)
+
+    def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        """Return a copy. One of floats has the same trace."""
+        values = _plain(self).astype(dtype, *args, **options)
+        return (
+            Traced.of(values, self.copy().formula, self.tracer, self.rows)
+            if values.dtype == float
+            else values
+        )
+
+    def mean(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        """Return the mean."""
+        return self.tracer.on_function(_MEAN, (self, *args), options)
+
+    def clip(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        """Return the values within two limits."""
+        return self.tracer.on_function(_CLIP, (self, *args), options)
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        """Return a product."""
+        return self.tracer.on_function(np.matmul, (self, other), {})
+
+    def fill(self, value: Any) -> None:
+        """Give all entries one value."""
+        self[...] = value
 
     __copy__ = __deepcopy__ = copy  # type: ignore[assignment]
 
     def _follow(self, name: str, *args: Any, **options: Any) -> Any:
         return follow(getattr(np.ndarray, name), (self, *args), options)
 
-    mean, std, var, dot, item, tolist, reshape, ravel, flatten, squeeze, transpose = (  # type: ignore[assignment]
+    std, var, item, tolist, reshape, ravel, flatten, squeeze, transpose = (  # type: ignore[assignment]
         partialmethod(lambda self, name, *a, **k: self._follow(name, *a, **k), name)
-        for name in "mean std var dot item tolist reshape ravel flatten squeeze transpose".split()
+        for name in "std var item tolist reshape ravel flatten squeeze transpose".split()
     )
     T = property(lambda self: self._follow("transpose"))  # type: ignore[assignment]
 

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ def _power(base: Any, exponent: Any) -> Any:
     if isinstance(base, float) or (isinstance(exponent, float) and exponent < 0):
         return ufl.exp(exponent * ufl.ln(base))
     return _if_positive(base, lambda positive: ufl.exp(exponent * ufl.ln(positive)))
+
+
+def _indicator(compare: Callable, left: Any, right: Any) -> Any:
+    return ufl.conditional(compare(left, right), 1, 0)
 
 
 # The functions that a graph is made of.
@@ -53,6 +58,22 @@ _IN_UFL: dict[Any, Callable] = {
     np.arcsin: ufl.asin,
     np.arccos: ufl.acos,
     np.arctan: ufl.atan,
+}
+# Those that give or take the truth values of a field's nodes, which are 0 and 1.
+_COMPARISONS = {
+    np.less: ufl.lt,
+    np.less_equal: ufl.le,
+    np.greater: ufl.gt,
+    np.greater_equal: ufl.ge,
+    np.equal: ufl.eq,
+    np.not_equal: ufl.ne,
+}
+ON_MASKS: dict[Any, Callable] = {
+    **{ufunc: partial(_indicator, compare) for ufunc, compare in _COMPARISONS.items()},
+    **dict.fromkeys((np.logical_and, np.bitwise_and), operator.mul),
+    **dict.fromkeys((np.logical_or, np.bitwise_or), ufl.max_value),
+    **dict.fromkeys((np.logical_not, np.invert), lambda mask: 1 - mask),
+    (WHERE := np.where): lambda mask, yes, no: ufl.conditional(ufl.gt(mask, 0.5), yes, no),
 }
 # Those that are written in terms of them.
 _REWRITTEN: dict[Any, Callable] = {
@@ -115,7 +136,13 @@ class Formula(NDArrayOperatorsMixin):
     symbol, length
         The Constant that holds its value, if any, and the operations that lead to it from those.
     is_measured, is_local
-        Whether it follows from more than parameters, and from a maximum over one rank's nodes.
+        Whether it follows from more than parameters, and from a reduction over one rank's nodes.
+    over_ranks
+        For the leaf of such a reduction, what gives the whole from the values of all ranks.
+    is_share
+        Whether it is a sum over nodes, of which this rank has its own share alone.
+    is_array
+        Whether an array is among its leaves.
     step
         That of the last measurement in it.
     """
@@ -127,6 +154,9 @@ class Formula(NDArrayOperatorsMixin):
         self.length: int = bool(function) + sum(each.length for each in inner)
         self.is_measured: bool = any(each.is_measured for each in inner)
         self.step: int = max((each.step for each in inner), default=0)
+        self.is_share = False
+        self.over_ranks: Callable | None = None
+        self.is_array: bool = any(each.is_array for each in inner)
         self.is_local: bool = any(each.is_local for each in inner)
 
     @classmethod
@@ -208,6 +238,10 @@ def has_symbol(formula: Formula) -> bool:
     return formula.symbol is not None
 
 
+def _in_ufl(function: Any, *operands: Any) -> Any:
+    return (_IN_UFL.get(function) or ON_MASKS[function])(*operands)
+
+
 def in_ufl(root: Any, expression_of: Callable[[Formula], Any] | None = None) -> Any:
     """Return a formula in UFL, given the expression of each leaf that no Constant holds."""
 
@@ -216,4 +250,4 @@ def in_ufl(root: Any, expression_of: Callable[[Formula], Any] | None = None) -> 
             expression_of(formula) if expression_of and not has_symbol(formula) else formula.symbol
         )
 
-    return evaluated(root, known, lambda function, *each: _IN_UFL[function](*each), has_symbol)
+    return evaluated(root, known, _in_ufl, has_symbol)

@@ -13,15 +13,21 @@ from scipy.special import erf, erfc
 
 from firedrake_roc.tracing.arrays import (
     Traced,
+    apply_elementwise,
     apply_ufunc,
     follow,
     has_nodes,
     tracer_in,
     without_trace,
 )
+from firedrake_roc.tracing.formula import WHERE
 from firedrake_roc.tracing.numbers import Number, formula_of, is_live, number, plain
 
 # Each of the rest takes what the user's call takes, and raises TypeError if it cannot follow that.
+
+
+def _is_nodal(given: Any) -> bool:
+    return isinstance(given, Traced) and has_nodes(given.formula)
 
 
 def _extreme(ufunc: np.ufunc, array: Any, axis: Any = None) -> Any:
@@ -51,7 +57,8 @@ def _norm(array: Any, ord: Any = None, axis: Any = None) -> Any:
     return np.sqrt(_sum(array * array, axis))
 
 
-def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def _clip(x: Any, a_min: Any = None, a_max: Any = None, **ends: Any) -> Any:
+    a_min, a_max = ends.get("min", a_min), ends.get("max", a_max)
     x = x if a_min is None else np.maximum(x, a_min)
     return x if a_max is None else np.minimum(x, a_max)
 
@@ -66,7 +73,9 @@ def _interp(x: Any, xp: Any, fp: Any) -> Any:
 
 def _dot(a: Any, b: Any) -> Any:
     """Write a combination of a matrix's columns as a sum of arrays, which a field can take."""
-    if np.ndim(a) != 2 or np.ndim(b) != 1 or (isinstance(a, Traced) and has_nodes(a.formula)):
+    if np.ndim(a) == np.ndim(b) == 1 and (_is_nodal(a) or _is_nodal(b)):
+        return _sum(a * b)
+    if np.ndim(a) != 2 or np.ndim(b) != 1:
         raise TypeError("it is another product")
     a = np.array(a) if isinstance(a, list) and not tracer_in(a) else _as_array(a)
     return reduce(np.add, (a[:, k] * b[k] for k in range(a.shape[1])))
@@ -81,9 +90,20 @@ def _full(shape: Any, fill_value: Any, dtype: Any = float) -> Any:
 
 
 def _where(condition: Any, x: Any, y: Any) -> Any:
-    """Choose by a plain mask."""
-    mask = np.asarray(condition, dtype=bool)
-    return np.multiply(mask, x) + np.multiply(~mask, y)
+    if not any(map(_is_nodal, operands := (condition, x, y))):
+        mask = np.asarray(condition, dtype=bool)
+        return np.multiply(mask, x) + np.multiply(~mask, y)
+    return apply_elementwise(WHERE, operands, tracer_in(operands))
+
+
+def _mean(array: Any) -> Any:
+    if not _is_nodal(array):
+        raise TypeError("NumPy can follow it")
+    return _sum(array) / array.size
+
+
+def _copy_to(dst: Any, src: Any) -> None:
+    dst[...] = src
 
 
 _REWRITTEN: dict[Callable, Callable] = {
@@ -105,13 +125,17 @@ _REWRITTEN: dict[Callable, Callable] = {
     np.full: _full,
     np.full_like: lambda like, value: _full(np.shape(like), value),
     np.where: _where,
+    np.mean: _mean,
+    np.any: partial(_extreme, np.logical_or),
+    np.all: partial(_extreme, np.logical_and),
 }
+_CLIP = np.clip  # itself, and not its stand-in
 # These make arrays that a function may fill with traced numbers.
 BLANKS = (np.zeros, np.ones, np.empty, np.zeros_like, np.ones_like, np.empty_like)
 # NumPy hands only arrays to `Traced`. These are also called with lists of traced numbers.
 OF_LISTS = (
     *(each for each in _REWRITTEN if not isinstance(each, np.ufunc)),
-    *(np.mean, np.average, np.std, np.var, np.prod, np.cumsum, np.diff, np.trapezoid, np.polyval),
+    *(np.average, np.std, np.var, np.prod, np.cumsum, np.diff, np.trapezoid, np.polyval),
     *(np.concatenate, np.append, np.stack, np.hstack, np.vstack, np.column_stack),
     *(np.outer, np.diag, np.atleast_1d, np.ravel, np.squeeze, np.real),
 )
@@ -122,6 +146,11 @@ def in_numpy(function: Callable, args: tuple, options: dict) -> Any:
     plain_options = {key: without_trace(each) for key, each in options.items()}
     if function in BLANKS:
         return function(*without_trace(args), **plain_options)
+    if function is np.copyto and not options:
+        return _copy_to(*args)
+    if (out := options.get("out")) is not None and function is _CLIP:
+        _copy_to(out, in_numpy(function, args, {k: v for k, v in options.items() if k != "out"}))
+        return out
     with suppress(TypeError):
         if function in _REWRITTEN:
             result = _REWRITTEN[function](*args, **options)

@@ -82,6 +82,9 @@ def traced(function: Callable, value: Any, operands: tuple) -> Any:
     formulas = tuple(map(formula_of, operands))
     if function in _GUARDS:
         tracer.note_guard(function, formulas, value)
+    elif function is np.add and formulas[0] is formulas[1] and any(o.is_received for o in operands):
+        # As comm.allreduce adds up the ranks' shares. Their formula stands for the whole sum.
+        return Number(value, formulas[0], tracer) if formulas[0].is_share else value
     elif function is np.remainder:
         return number(value, formulas[0] - (operands[0] // operands[1]) * formulas[1], tracer)
     elif is_followed(function) and isinstance(value, float):
@@ -110,7 +113,11 @@ def _received(place: int, value: float) -> Any:
     """Unpickle another rank's local maximum, which has the formula of this rank's own."""
     tracer = present_listener()
     is_known = tracer is not None and place < len(tracer.sent)
-    return Number(value, tracer.sent[place], tracer) if is_known else np.float64(value)
+    if not is_known:
+        return np.float64(value)
+    received = Number(value, tracer.sent[place], tracer)
+    received.is_received = True
+    return received
 
 
 class Number(np.float64):
@@ -126,6 +133,7 @@ class Number(np.float64):
 
     formula: Formula
     tracer: Tracer
+    is_received = False  # from another rank
 
     def __new__(cls, value: Any, formula: Formula, tracer: Tracer) -> "Number":
         """Return a number with its formula."""

@@ -17,6 +17,7 @@ from firedrake_roc.offline.tuning import NEAR, NOISE, SAMPLES
 from firedrake_roc.online.data import Truncation
 from firedrake_roc.online.engine import Engine, Moment, Sweep
 from firedrake_roc.reduction import engines, methods
+from firedrake_roc.reduction.nodes import rows_of
 from firedrake_roc.reduction.scaling import Scaling
 from firedrake_roc.reduction.state import ErrorSample, TestSpace
 from firedrake_roc.reduction.training_set import Status
@@ -59,10 +60,8 @@ def _sweeper(work: Workspace) -> Engine:
 
 def _linearised(work: Workspace) -> Workspace:
     """Return the workspace with its equations' rows measured in the middle of the first run."""
-    plan, layout, scalings = work.compiled.plan, work.script.layout, []
-    spans = (layout.span(layout.slots[slot].group) for slot in plan.read_slots)
-    readings = [work.comm.bcast(work.vectors[:, span]).T for span in spans]  # rank 0 owns them
-    work = work.having(readings=np.vstack([np.zeros((0, len(work.vectors))), *readings]))
+    plan, scalings = work.compiled.plan, []
+    work = work.having(readings=tuple(rows_of(work, read) for read in work.compiled.readings))
     early = work.schedule.opening
     steps = np.union1d(early, np.clip((plan.steps + 1) // 2, len(early), plan.steps))
     steps = work.schedule.with_all_equations(steps)

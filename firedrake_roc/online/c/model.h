@@ -141,7 +141,8 @@ typedef struct {
     /* Packed as Basis: */
     const double *amplitude;
     const double *reach;    /* the largest of each coefficient in the truth runs */
-    const double *readings; /* the basis of each component of the "R" fields that clocks copy */
+    const double *readings; /* rows of the basis, from which clocks are read */
+    const int *reading_start;
     const double *frames;   /* by group, its vectors in the wide basis */
     const double *slopes, *offsets; /* of a function of the state for each, least for the nearest */
 } Model;
