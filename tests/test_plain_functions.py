@@ -1,7 +1,7 @@
 """Functions of plain numbers, in the idioms of users' scripts, against their own results."""
 
 import math
-from collections import namedtuple
+from collections import deque, namedtuple
 from dataclasses import dataclass
 from math import cos as cosine
 
@@ -168,7 +168,7 @@ def a_mixed_space(k, a):
     sigma, u = split(w)
     solve((sigma * tau / k + u * tau.dx(0) + (sigma.dx(0) - u + a) * v) * dx == 0, w)
     peak = mesh.comm.allreduce(w.dat.data_ro[1].max(), max)
-    return {"both": w, "flux": w.subfunctions[0], "peak": peak}
+    return {"both": w, "flux": w.subfunctions[0], "peak": peak, "size": norm(w)}
 
 
 def a_calendar(k, a):
@@ -197,6 +197,32 @@ def an_interval(k, a):
 def a_rectangle(k, a):
     u = Bar(RectangleMesh(2, 2, k, 1 + a)).solve(1, 1)
     return {"heat": assemble(u * ds(2)), "u": u}
+
+
+def a_mesh_that_is_partitioned_at_random(k, a):
+    bar = Bar(UnitSquareMesh(8, 8))
+    return {"heat": assemble(bar.solve(k, a) * dx)}
+
+
+def numpys_odd_corners(k, a):
+    bar = Bar(IntervalMesh(6, 1 + a))
+    comm, u = bar.mesh.comm, bar.solve(k, np.sum(np.linspace(0, 1, 4) ** a) * ((k > 0) + (a > 0)))
+    u.dat.data[1:3] *= 3
+    radii = np.arange(3.0)
+    with np.errstate(all="ignore"):
+        waves = np.where(radii > 0, np.sin(k * radii) / radii, k)
+    try:
+        rate = 1 / max(a - 2, 0)
+    except ZeroDivisionError:
+        rate = 1.0
+    return {
+        "at least": comm.allreduce(u.dat.data_ro.max(initial=0.9), max) * rate,
+        "end": comm.allreduce(bar.mesh.coordinates.dat.data_ro.max(), max),
+        "waves": np.vstack(deque([waves, np.ones(3)])),
+        "line": np.linspace(np.zeros(2), np.array([k, a]), 3),
+        "tail": math.erfc(6 + a) * 1e19,
+        "sorted": np.sort([k + 1, a]),
+    }
 
 
 def a_box(k, a):
@@ -240,7 +266,8 @@ def a_mesh_of_a_function(k, a):
     [
         arithmetic, a_library_loop, two_solves, a_buffer_of_errors, made_anew_in_each_pass,
         measured_before_it_is_overwritten, two_stages, nodal_peaks, written_by_numpy, a_table,
-        node_by_node, reductions_in_later_lines, a_failed_attempt,
+        node_by_node, reductions_in_later_lines, a_failed_attempt, numpys_odd_corners,
+        a_mesh_that_is_partitioned_at_random,
         a_mixed_space, a_calendar, an_interval, a_rectangle, a_box, a_refined_interval,
         an_extruded_interval, coordinates_by_numpy, coordinates_by_assignment, a_mesh_of_a_function,
     ],

@@ -55,7 +55,7 @@ def in_a_result(k, a):
 
 def in_a_list(k, a):
     u = Bar().solve(k, a)
-    return np.sort([norm(u), assemble(u * dx)])  # !
+    return np.sqrt([norm(u), assemble(u * dx)])  # !
 
 
 def in_a_product_of_nodes(k, a):
@@ -66,6 +66,19 @@ def a_rare_branch(k, a):
     is_stiff = k > 1.99  # !
     load = Constant(2 if is_stiff else 1)
     return Bar().solve(k, a * load)
+
+
+def in_another_order(k, a):
+    matrix = np.array([[k, a], [1, 2]])
+    return norm(Bar().solve(k, a)) * matrix.T.ravel(order="K")  # !
+
+
+def a_start_in_the_nullspace(k, a):
+    bar, constants = Bar(), VectorSpaceBasis(constant=True, comm=COMM_WORLD)
+    F = (k * bar.u.dx(0) * bar.v.dx(0) - a * (bar.x - 0.5) * bar.v) * dx
+    options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    solve(F == 0, bar.u.assign(300), nullspace=constants, solver_parameters=options)
+    return bar.u  # !
 
 
 def a_count_of_steps(k, a):
@@ -135,6 +148,8 @@ CAUSES = {
     in_a_list: "the result 'value', which differs",
     in_a_product_of_nodes: "multiply.reduce of nodal values|differ from rank to rank",
     a_rare_branch: "Write a branch with conditional",
+    in_another_order: "a function of NumPy's is not followed",
+    a_start_in_the_nullspace: "has a nullspace from zero",
     a_count_of_steps: "a run that",
     a_count_of_cells: "changes the mesh's topology",
     another_kind_of_mesh: "the way that the mesh from .* moves",

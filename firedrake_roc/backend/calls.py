@@ -138,6 +138,11 @@ def unheard() -> Any:
     return _setting(is_busy=True)
 
 
+def heard() -> Any:
+    """Return a context in which the listener acts as the function would."""
+    return _setting(is_busy=False)
+
+
 def _with_symbols(argument: Any) -> Any:
     if type(argument) in (list, tuple):
         return type(argument)(map(_with_symbols, argument))

@@ -48,7 +48,7 @@ def deep_copy(item: Any) -> Any:
 def is_coordinates(item: Any) -> bool:
     """Return whether a field holds its mesh's coordinates."""
     space = item.function_space()
-    return space is not None and space.mesh().coordinates.dat is item.dat
+    return space is not None and not _is_mixed(space) and space.mesh().coordinates.dat is item.dat
 
 
 def taped_whole(field: Any) -> Any:

@@ -137,10 +137,14 @@ def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
     # The basis may span the held-out snapshots of a user's grid, so smaller models always count.
     wanted = 2 * SAMPLES if errors.work.state.training.supplied else SAMPLES
     found: list[list[tuple[float, float]]] = [[] for _ in errors.sensitivities[0]]
+    usual_estimate = _usual(errors.work.state.sweep.estimate)
     for n in [size] if errors.work.state.bases else range(size, 0, -1):
         if not (lacking := [k for k, pairs in enumerate(found) if len(pairs) < wanted]):
             break
         for sample, gaps, values, slopes in zip(errors.samples(n), *errors.of_outputs(n)):
+            # A run that the basis spans shows the error of a quadrature rule, but none of its own.
+            if sample.errors.max() < NOISE < usual_estimate and not errors.interpolates:
+                continue
             ratios = np.maximum(gaps, ROUND_OFF * values) / max(sample.errors.max(), ROUND_OFF)
             for k in (k for k in lacking if 0 < ratios[k] < np.inf):
                 found[k].append((ratios[k], slopes[k]))

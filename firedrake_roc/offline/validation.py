@@ -16,7 +16,7 @@ from firedrake_roc.offline.errors import exact_indices, watched_states
 from firedrake_roc.offline.kind import Kind
 from firedrake_roc.online.engine import Engine
 from firedrake_roc.online.model import ReducedModel
-from firedrake_roc.plain.function import values_of
+from firedrake_roc.plain.results import values_of
 from firedrake_roc.ranges.reading import parse_set
 from firedrake_roc.ranges.signals import with_levels
 from firedrake_roc.reduction import engines

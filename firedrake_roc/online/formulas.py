@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import erf
+from scipy import special
 
 from firedrake_roc.online.records import C_DIRECTORY, struct
 
@@ -14,7 +14,9 @@ _ENUM = (C_DIRECTORY / "formulas.h").read_text().split("enum {")[1].split("}")[0
 KINDS: tuple[str, ...] = tuple(re.findall(r"NODE_(\w+)", _ENUM))
 NUMBER, PARAMETER, LARGEST_ROW = KINDS[:3]
 # By name, the functions that a node can apply.
-FUNCTIONS: dict[str, np.ufunc] = {name: getattr(np, name, erf) for name in KINDS[3:]}
+FUNCTIONS: dict[str, np.ufunc] = {
+    name: getattr(np, name, None) or getattr(special, name) for name in KINDS[3:]
+}
 
 
 def _power(base: Any, exponent: Any) -> Any:

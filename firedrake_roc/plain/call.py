@@ -3,13 +3,14 @@
 import dis
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 
 from firedrake_roc.backend.arrays import owned
+from firedrake_roc.backend.meshes import repeating_partitions
 from firedrake_roc.recording.recorder import Simulation
 
 
@@ -21,9 +22,12 @@ class Call(Simulation):
     ----------
     names
         One for each of the `parameters`.
+    partitions
+        Those of its meshes, which are the same in each call.
     """
 
     names: tuple[str, ...]
+    partitions: dict = field(default_factory=dict)
 
     def _by_name(self, part: slice, value_of: Callable[[fd.Constant], Any]) -> dict[str, Any]:
         return dict(zip(self.names[part], map(value_of, self.parameters[part])))
@@ -31,13 +35,18 @@ class Call(Simulation):
     def start(self, value_of: Callable[[fd.Constant], Any]) -> Any:
         """Call the function, given how to make a number or an array of a parameter's Constant."""
         count = len(self.parameters) - len(self.inputs)
-        return self.function(**self._by_name(slice(count), value_of))
+        with repeating_partitions(self.partitions):
+            return self.function(**self._by_name(slice(count), value_of))
 
     def resume(self, steps: Any, step: int, value_of: Callable[[fd.Constant], Any]) -> Any:
         """Return what the function yields at a step, or raise StopIteration."""
-        if not (self.inputs and step):
-            return next(steps)
-        return steps.send(self._by_name(slice(-len(self.inputs), None), value_of))
+        inputs = (
+            self._by_name(slice(-len(self.inputs), None), value_of)
+            if self.inputs and step
+            else None
+        )
+        with repeating_partitions(self.partitions):
+            return steps.send(inputs) if inputs else next(steps)
 
     @property
     def unwrapped(self) -> Any:

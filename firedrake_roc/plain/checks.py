@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mpi4py.MPI import COMM_WORLD
 
 from firedrake_roc.backend.arrays import owned
 from firedrake_roc.backend.meshes import numbering
 from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.operations.readings import Probe
 from firedrake_roc.plain.meshes import Coordinates
-from firedrake_roc.plain.recorder import CallRecorder
+from firedrake_roc.plain.recorder import CallRecorder, Guard
 from firedrake_roc.plain.results import Results
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.recording.checks import CheckedRun
@@ -20,10 +21,10 @@ from firedrake_roc.recording.erratics import SEARCHED_RUNS, Erratics
 from firedrake_roc.recording.lines import RecordedLine, are_close, family
 from firedrake_roc.recording.liveness import Liveness
 from firedrake_roc.recording.patterns import Pattern
-from firedrake_roc.statement.expressions import value_of
 from firedrake_roc.statement.refusals import refuse
 from firedrake_roc.statement.shape import Shape
-from firedrake_roc.tracing.formula import Formula, evaluated
+from firedrake_roc.tracing.formula import Formula, evaluated, has_symbol, is_near, values_with_noise
+from firedrake_roc.tracing.numbers import held_value
 
 # By this share of a mesh's size, its nodes may differ from where the shape puts them.
 _SAME_PLACE = 1e-10
@@ -84,31 +85,53 @@ class _Comparison:
 
 
 def check_repeated(results: Results, expected: dict[str, np.ndarray], comm: Any) -> None:
-    """Refuse numbers that the run on plain floats did not have, beyond what may be noise."""
+    """Refuse results that the run on plain floats did not have, beyond what may be noise."""
     names, values = np.array(results.names, dtype=str), np.array(results.values)
     largest = max([np.nanmax(np.abs(each), initial=1) for each in expected.values()], default=1)
     differing = []
-    for name in results.shapes:
-        ours, theirs = values[names == name], expected.get(name, np.full(1, np.inf))
-        limit = _REPEATED * np.nanmax(np.abs(ours), initial=0) + _NOISE * largest
+    numbers = {name: values[names == name] for name in results.shapes}
+    for name, ours in (numbers | results.field_values).items():
+        theirs = expected.get(name, np.full(1, np.inf))
+        limit = _REPEATED * np.abs(ours[np.isfinite(ours)]).max(initial=0) + _NOISE * largest
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, limit, equal_nan=True):
             differing.append(name)
     for name in (name for share in comm.allgather(differing) for name in share):
         raise refuse(
             f"a function whose second call gives another {name!r}, in {results.place}",
-            "Let it set its whole start, random seeds included, and return no timings.",
+            "Let it set its whole start, random seeds included, and return no timings. Start a "
+            "solve that has a nullspace from zero, since recorded runs remove that.",
         )
 
 
-def check_across_ranks(results: Results, comm: Any) -> None:
+def check_formulas(results: Results, step: int) -> None:
+    """Refuse a result whose formula does not give its value. `step` is that of a yield, or 0."""
+
+    def is_checked(formula: Formula) -> bool:
+        return has_symbol(formula) and (formula.step < step or formula.function is None)
+
+    noisy = values_with_noise(results.entries, held_value, is_checked)
+    for name, entry, *pair in zip(results.names, results.entries, noisy, results.values):
+        is_of_ranks = isinstance(entry, Formula) and entry.is_local and COMM_WORLD.size > 1
+        if not (is_of_ranks or is_near(*pair)):
+            raise refuse(
+                f"the way that {name!r} is computed, in {results.place}: a function of NumPy's "
+                "is not followed in this case",
+                _KEEP_THE_TRACE,
+            )
+
+
+def check_across_ranks(results: Results, liveness: Liveness) -> None:
     """Refuse results that the ranks compute in different ways, and warn of local maxima."""
+    comm = liveness.comm
     is_local = [isinstance(entry, Formula) and entry.is_local for entry in results.entries]
     kinds = [
         isinstance(entry, Formula) and (getattr(entry.function, "__name__", ""), entry.step)
         for entry in results.entries
     ]
     plain = [entry for entry in results.entries if not isinstance(entry, Formula)]
-    shares = comm.allgather((results.shapes, list(results.fields), kinds, plain))
+    shares = comm.allgather(
+        (results.shapes, list(results.fields), [len(liveness.kept), *kinds], plain)
+    )
     if not all(each[:3] == shares[0][:3] and are_close(each[3], shares[0][3]) for each in shares):
         raise refuse(
             f"results that differ from rank to rank, in {results.place}",
@@ -116,7 +139,7 @@ def check_across_ranks(results: Results, comm: Any) -> None:
         )
 
     def whole_value(leaf: Formula) -> float:
-        own = value_of(leaf.symbol).item()
+        own = held_value(leaf)
         return leaf.over_ranks(comm.allgather(own)) if leaf.over_ranks else own
 
     for k in np.flatnonzero(is_local) if comm.size > 1 else ():
@@ -174,6 +197,11 @@ class CheckedCall(CheckedRun):
             self._check_mesh,
             self._end_hidden_step,
         )
+
+    @property
+    def guards(self) -> list[Guard]:
+        """Those that this run has met so far."""
+        return self._recorder.guards
 
     def _refusal(self, what: str) -> NotImplementedError:
         if self._recorder.failed_solve or self._first.failed_solve:
@@ -262,6 +290,7 @@ class CheckedCall(CheckedRun):
             if step < self._record.steps and not self._recorder.yields:
                 continue  # it has ended early, which the base class refuses
             turn = len(self._recorder.results) - 1
+            check_formulas(self._recorder.results[turn], turn)
             what = self._differing_result(self._recorder.results[turn], self._first.results[turn])
             if what := next(filter(None, self._liveness.comm.allgather(what)), None):
                 raise self._refusal(f"{what}, in {self._recorder.results[turn].place}")

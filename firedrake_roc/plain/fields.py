@@ -14,7 +14,7 @@ from ufl.domain import extract_domains
 
 from firedrake_roc.backend import calls
 from firedrake_roc.backend.arrays import owned
-from firedrake_roc.backend.calls import ArrayAccess, unheard
+from firedrake_roc.backend.calls import ArrayAccess, heard, unheard
 from firedrake_roc.backend.elements import is_real
 from firedrake_roc.backend.meshes import is_point_cloud
 from firedrake_roc.backend.numbers import real_array
@@ -259,7 +259,8 @@ class FieldRecorder(SteppingRecorder):
         largest = (values if rows is None else values[rows]).max(initial=-np.inf)
         largest = max(nodes.field.function.comm.allgather(largest))
         if is_live(margin := self._largest(array_leaf(nodes), rows, largest)):
-            self.note_guard(np.greater, (margin.formula, 0.0), largest > 0)
+            with heard():
+                self.note_guard(np.greater, (margin.formula, 0.0), largest > 0)
 
     def reduced(
         self, ufunc: np.ufunc, formula: Formula, rows: np.ndarray | None, value: Any
@@ -268,6 +269,8 @@ class FieldRecorder(SteppingRecorder):
         with unheard():
             self._arrive(self._whereabouts())
             try:
+                if rows is not None and not len(rows) and fd.COMM_WORLD.size == 1:
+                    return value
                 if ufunc is np.maximum:
                     return self._largest(formula, rows, value)
                 if ufunc is np.minimum:

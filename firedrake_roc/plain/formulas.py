@@ -43,8 +43,9 @@ def _outline(entry: Any, step: int) -> list | None:
 def yielded_entries(results: list[Results], holds_all: bool = False) -> list[Entries]:
     """Return the entries of each yield.
 
-    An entry keeps its formula if that reads its own step alone, and soon stays the same. Any other
-    is read from its Constant, so that the program's lines compute it.
+    An entry keeps its formula if that reads its own step alone, and is the same in all steps after the
+    first few, as ``norm(u) / k`` is. Any other, such as a running total, is read from its Constant,
+    so that the program's lines compute it. With `holds_all`, all are.
     """
     columns, first = [], min(_OPENING, len(results) - 1)
     for k in range(len(results[0].entries)):

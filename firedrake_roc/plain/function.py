@@ -1,6 +1,8 @@
 """A function of plain numbers: its record, and the guards and the shape that it has shown."""
 
 import inspect
+import warnings
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -12,13 +14,15 @@ import numpy as np
 
 from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.meshes import is_point_cloud
+from firedrake_roc.backend.parallel import reduced
+from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.parameters import Parameter, Range
 from firedrake_roc.plain import formulas
 from firedrake_roc.plain.call import Call, plain_value
 from firedrake_roc.plain.checks import CheckedCall, check_across_ranks, check_repeated
 from firedrake_roc.plain.meshes import Coordinates
-from firedrake_roc.plain.recorder import CallRecorder
-from firedrake_roc.plain.results import Results, by_name
+from firedrake_roc.plain.recorder import CallRecorder, Guard
+from firedrake_roc.plain.results import REHEARSED, Results, by_name, values_of
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.recording.function import RecordedFunction, ignore
@@ -30,9 +34,9 @@ from firedrake_roc.statement.shape import Shape
 from firedrake_roc.tracing.formula import evaluated
 
 _READING = Operand(("reading",), (), name="reading", label="a result")  # the target of each
-_REHEARSED = 3  # yields of the run on plain floats
 # A guard is evaluated at so many points. That finds a branch on a thousandth of the range.
 _GUARD_SAMPLES = 4096
+_MOST_WAYS = 16  # through the guards that are tried; each costs a run
 _TRIED = 3  # points at which the function may fail, before the last is taken to be its fault
 
 
@@ -81,11 +85,14 @@ def _check_signature(function: Callable, names: list[str]) -> None:
             ) from None
 
 
-def values_of(result: Any) -> np.ndarray:
-    """Return this rank's values of a Function, or those of an array, flat."""
-    if isinstance(result, fd.Function):
-        return np.concatenate([owned(part).ravel() for part in result.subfunctions])
-    return np.array(result, dtype=float).ravel()
+def on_the_same_way(guards: list[Guard], points: np.ndarray, number: int) -> np.ndarray:
+    """Return the points at which some guards of the parameters go as they do at one of them."""
+    is_same = np.ones(len(points), dtype=bool)
+    for guard in (guard for guard in guards if not guard.is_measured):
+        operands = (evaluated(each, lambda leaf: points[:, leaf.leaf]) for each in guard.operands)
+        outcomes = np.nan_to_num(guard.function(*operands))
+        is_same &= outcomes == outcomes[number]
+    return is_same
 
 
 class PlainFunction(RecordedFunction):
@@ -119,16 +126,13 @@ class PlainFunction(RecordedFunction):
         self.defining_inputs = self.record.watcher.variables_of(own_inputs)
         self._check_results()
         self.take_entries(holds_all=False)
+        for each in self.results:
+            check_across_ranks(each, self.liveness)
         self._mesh = self._model_mesh()
         self.shape = self._settled_shape()
         for each, expected in zip(self.results, self._rehearsed):
             check_repeated(each, expected, self.liveness.comm)
         del self._rehearsed
-        for each in self.results:
-            check_across_ranks(each, self.liveness.comm)
-        self.try_at(self._other_ways())
-        if not any(line.operation.is_costly for line in self.liveness.live):
-            self.try_elsewhere()  # so that the line that has lost every trace is named
 
     # The record.
 
@@ -148,7 +152,7 @@ class PlainFunction(RecordedFunction):
                 with self._restoring(known):
                     rehearsed = [
                         {name: values_of(result) for name, result in each.items()}
-                        for each in islice(self.plain_results(), _REHEARSED)
+                        for each in islice(self.plain_results(), REHEARSED)
                     ]
                 break
             except fd.ConvergenceError:
@@ -259,21 +263,38 @@ class PlainFunction(RecordedFunction):
                 own[operand] = whole if operand.component is None else whole.sub(operand.component)
         return fixed | {operand.variables[0] for operand in own}, objects | own
 
-    def _other_ways(self) -> list[np.ndarray]:
-        """Return points at which each guard has had its least outcome and its largest."""
+    def try_other_ways(self) -> None:
+        """Call the function on each way that its guards can take, as far as the parameters decide."""
         points = np.vstack([self.point_of_record, self._space.sample(_GUARD_SAMPLES, 0)])
-        chosen = [0]
-        for guard in self._recorder.guards:
-            operands = (
-                evaluated(each, lambda leaf: points[:, leaf.leaf]) for each in guard.operands
-            )
-            outcomes = np.nan_to_num(guard.function(*operands).astype(float))
-            for pick in (np.argmin, np.argmax):
-                if outcomes[k := int(pick(outcomes))] not in outcomes[chosen]:
-                    chosen.append(k)
-        return list(
-            points[sorted({k for share in self.liveness.comm.allgather(chosen[1:]) for k in share})]
+        is_tried = np.zeros(len(points), dtype=bool)
+        guards, number, comm = self._recorder.guards, 0, self.liveness.comm
+        for _ in range(_MOST_WAYS):
+            is_tried |= reduced(comm, ~on_the_same_way(guards, points, number)) == 0
+            if is_tried.all():
+                return
+            guards = self._guards_at(points[number := int(is_tried.argmin())])
+        places = dict.fromkeys(
+            g.place for g in guards if not on_the_same_way([g], points, number).all()
         )
+        warnings.warn(
+            f"The parameters decide among more than {_MOST_WAYS} ways, in {' and '.join(places)}, and "
+            "the rest were not tried. If a result depends on that, validate the model.",
+            ROCWarning,
+            stacklevel=6,
+        )
+
+    def _guards_at(self, point: np.ndarray) -> list[Guard]:
+        with self.borrowed():
+            self._assign(point)
+            run = self._checked_run(ignore, ignore)
+            with suppress(fd.ConvergenceError):
+                deque(run.steps(), maxlen=0)
+        return run.guards
+
+    def check_traces(self) -> None:
+        """If no line follows from the parameters, name the one that has lost their traces."""
+        if not any(line.operation.is_costly for line in self.liveness.live):
+            self.try_elsewhere()
 
     @property
     def point_of_record(self) -> np.ndarray:
@@ -287,10 +308,14 @@ class PlainFunction(RecordedFunction):
         self.try_at([self._point(-2)])
 
     def _compared(self, results: Results) -> list:
+        """Return a run's entries as the model takes them: by formula, or from their Constants."""
         if not self._recorder.yields:
             return results.entries
         is_held = (entry is held for entry, held in zip(self.entries[-1], self.results[-1].held))
-        return [pair[choice] for pair, choice in zip(zip(results.entries, results.held), is_held)]
+        return [
+            held if is_so else own
+            for own, held, is_so in zip(results.entries, results.held, is_held)
+        ]
 
     def run(
         self,
@@ -298,10 +323,13 @@ class PlainFunction(RecordedFunction):
         on_hidden_step: Callable[[int], None] = ignore,
     ) -> Generator[int, None, None]:
         """Call the function, and yield each step that is not hidden, and the last."""
+        return self._checked_run(on_line, on_hidden_step).steps()
+
+    def _checked_run(self, on_line: Callable, on_hidden_step: Callable) -> CheckedCall:
         if self.shape:
             self.shape.move()
         checks = self._mesh, self.shape, self._compared
-        return CheckedCall(self.liveness, on_line, *checks, on_hidden_step).steps()
+        return CheckedCall(self.liveness, on_line, *checks, on_hidden_step)
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:

@@ -138,15 +138,9 @@ class PlainLoop(FunctionLoop):
         if len(lines) != 1 or not lines[0].is_solve or lines[0].reads_target:
             return None
         (solve,) = lines
-        is_last = all(
-            flow.lines[v.line] is solve for v in read if v.variable in solve.writes and v.line >= 0
-        )
-        is_read_before = any(v.variable in solve.writes and v.line < 0 for v in read)
-        return (
-            solve
-            if is_last and not is_read_before and self.folding.routine(solve).is_direct
-            else None
-        )
+        writers = {value.line for value in read if value.variable in solve.writes}
+        reads_its_result = writers <= {flow.lines.index(solve)}  # and not what was there before
+        return solve if reads_its_result and self.folding.routine(solve).is_direct else None
 
     @property
     def steady_solve(self) -> Solve:

@@ -34,6 +34,7 @@ _BOXES: dict[str, list[tuple[Any, Any]]] = {
     "BoxMesh": _SPACE,
     "PeriodicBoxMesh": _SPACE,
 }
+_FROM_A_BASE = ("MeshHierarchy", "ExtrudedMesh", "RelabeledMesh")
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,10 @@ class Meshes:
     """Follows the meshes of one run.
 
     A write to the coordinates may come at the end of a chain of lines. Those that act at the
-    coordinates' own nodes can be put into each other, so each such result has its *definition*: an
-    expression of the parameters and of fixed copies alone.
+    coordinates' own nodes can be substituted into each other, so each such result has its
+    *definition*: an expression of the parameters and of fixed copies alone. After
+    ``f.interpolate(k * x)`` and ``mesh.coordinates.assign(f + f)``, that of the coordinates is
+    ``2 * k * X``, where X is a copy of what they were.
 
     Attributes
     ----------
@@ -120,6 +123,8 @@ class Meshes:
 
     def _as_box(self, mesh: Any, calls: dict[str, dict]) -> Any:
         """Return the shape of a box with traced ends. A refined or extruded one has its base's."""
+        if not calls.keys() & _FROM_A_BASE:
+            self._ends = []
         for name in calls.keys() & _BOXES.keys():
             self._ends = [tuple(calls[name].get(end, 0.0) for end in axis) for axis in _BOXES[name]]
         ends, dimension = self._ends, mesh.geometric_dimension

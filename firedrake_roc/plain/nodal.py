@@ -11,7 +11,7 @@ import ufl
 
 from firedrake_roc.backend.arrays import owned, writable
 from firedrake_roc.backend.elements import scalar_element
-from firedrake_roc.backend.views import deep_copy, on_values
+from firedrake_roc.backend.views import deep_copy, is_coordinates, on_values
 from firedrake_roc.operations.assign import assignment
 from firedrake_roc.operations.interpolate import Interpolate
 from firedrake_roc.operations.operation import Operation
@@ -54,8 +54,16 @@ def _fields_in(formula: Any) -> list[Nodes]:
     return [f.leaf for f in in_order([formula], is_scalar) if isinstance(f.leaf, Nodes)]
 
 
-def _scalar_space(space: Any) -> Any:
-    return fd.FunctionSpace(space.mesh(), scalar_element(space))
+def _space_like(space: Any, shape: tuple) -> Any:
+    """Return a space with the same nodes. Only a new one takes all ranks to make."""
+    if shape == space.value_shape and space.index is None:
+        return space
+    element = scalar_element(space)
+    if shape:
+        element = (
+            space.ufl_element() if shape == space.value_shape else fd.TensorElement(element, shape)
+        )
+    return fd.FunctionSpace(space.mesh(), element)
 
 
 def _is_sum_of_fields(formula: Any) -> bool:
@@ -63,7 +71,9 @@ def _is_sum_of_fields(formula: Any) -> bool:
         return False
     if isinstance(nodes := formula.leaf, Nodes):
         shape = nodes.field.function.ufl_shape
-        return np.array_equal(nodes.components, np.arange(np.prod(shape)).reshape(shape))
+        return is_field(formula) and np.array_equal(
+            nodes.components, np.arange(np.prod(shape)).reshape(shape)
+        )
     sums = [*map(_is_sum_of_fields, formula.operands)]
     numbers = [not getattr(operand, "is_array", False) for operand in formula.operands]
     if formula.function in (np.add, np.subtract):
@@ -98,7 +108,7 @@ class NodalLines:
 
     def data(self, values: Any) -> fd.Function:
         """Return a scalar Function with some plain values."""
-        function = fd.Function(_scalar_space(self._space), name="array")
+        function = fd.Function(_space_like(self._space, ()), name="array")
         writable(function)[:] = values
         self._made(function)
         return function
@@ -111,14 +121,16 @@ class NodalLines:
                 raise ValueError("arrays of two spaces")
             if held.write != held.field.last_write:
                 raise ValueError("an array of a Function that has been written since")
-            return components(held.function)[np.broadcast_to(leaf.components, self._shape)[index]]
+            is_position = is_coordinates(held.function)  # which a shape moves
+            source = ufl.SpatialCoordinate(space.mesh()) if is_position else held.function
+            return components(source)[np.broadcast_to(leaf.components, self._shape)[index]]
         assert isinstance(leaf, Entries)
         values = np.broadcast_to(leaf.values, (self._count, *self._shape))[(slice(None), *index)]
         if leaf.values.ndim <= len(self._shape):  # the same at every node
             entry = np.broadcast_to(leaf.values, self._shape)[index]
             return self._symbol(entry) if isinstance(entry, Formula) else float(entry)
         formulas = dict.fromkeys(entry for entry in values if isinstance(entry, Formula))
-        if len(formulas) > _MOST_MATERIALS:
+        if len(formulas) > _MOST_MATERIALS * (self._space.comm.size == 1):  # ranks have their own
             raise ValueError("an array with a number of its own for each node")
         data = self.data([0 if isinstance(entry, Formula) else entry for entry in values])
         marks = ([entry is formula for entry in values] for formula in formulas)
@@ -207,7 +219,9 @@ def copying(nodes: Nodes) -> Operation:
 def is_field(formula: Formula) -> bool:
     """Return whether a formula is some components of a field, as that is now."""
     nodes = formula.leaf
-    return isinstance(nodes, Nodes) and nodes.field.write == nodes.field.field.last_write
+    if not isinstance(nodes, Nodes) or is_coordinates(nodes.field.function):
+        return False
+    return nodes.field.write == nodes.field.field.last_write
 
 
 def reducing(target: fd.Constant, nodes: Nodes, kind: Kind, signs: tuple, rows: Any) -> Operation:
@@ -259,12 +273,8 @@ def materialising(formula: Formula, lines_for: Callable, value_of: Callable) -> 
         _fields_in(formula)[0].field.field.space,
     )
     lines, shape = lines_for(space, array.shape[1:]), array.shape[1:]
-    element = scalar_element(space)
-    if shape:
-        is_same = shape == space.value_shape
-        element = space.ufl_element() if is_same else fd.TensorElement(element, shape)
     function, expression = (
-        fd.Function(fd.FunctionSpace(space.mesh(), element), name="array"),
+        fd.Function(_space_like(space, shape), name="array"),
         lines.whole(formula),
     )
     writable(function)[...] = array.reshape(owned(function).shape)

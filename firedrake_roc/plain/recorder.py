@@ -1,5 +1,6 @@
 """Run a function on traced numbers, and take its results."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -16,8 +17,8 @@ from firedrake_roc.operations.operation import Operation
 from firedrake_roc.operations.readings import Return
 from firedrake_roc.plain.call import Call, plain_value
 from firedrake_roc.plain.fields import FieldRecorder
-from firedrake_roc.plain.results import Results, by_name
-from firedrake_roc.recording.places import place_of_yield
+from firedrake_roc.plain.results import REHEARSED, Results, by_name, values_of
+from firedrake_roc.recording.places import caller, place_of_yield
 from firedrake_roc.statement.arrays import is_constant_in_space
 from firedrake_roc.statement.expressions import components, data_of
 from firedrake_roc.statement.refusals import refuse
@@ -27,12 +28,18 @@ from firedrake_roc.tracing.numbers import formula_of, is_live, plain
 
 
 class Guard(NamedTuple):
-    """A truth value or an integer that Python has taken from the parameters alone."""
+    """A truth value or an integer that Python has taken from traced numbers."""
 
     function: np.ufunc
     operands: tuple
     outcome: Any
     place: str
+    call: int
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether more than the parameters decides it."""
+        return any(isinstance(each, Formula) and each.is_measured for each in self.operands)
 
 
 class CallRecorder(FieldRecorder):
@@ -68,10 +75,15 @@ class CallRecorder(FieldRecorder):
             return self._take(partial(Evaluate, value=expression), float(expression))
 
     def note_guard(self, function: np.ufunc, operands: tuple, outcome: Any) -> None:
-        """Keep a guard that the parameters decide, so that runs can try its other outcomes."""
-        is_measured = any(isinstance(each, Formula) and each.is_measured for each in operands)
-        if present_listener() and not is_measured:
-            self.guards.append(Guard(function, operands, outcome, self._whereabouts().place))
+        """Keep a guard, unless it is one by which a library such as Matplotlib tests the state."""
+        if present_listener():
+            where = self._whereabouts()
+            guard = Guard(function, operands, outcome, where.place, where.call)
+            if not guard.is_measured or self.follows(caller(sys._getframe())):
+                self._add_guard(guard)
+
+    def _add_guard(self, guard: Guard) -> None:
+        self.guards.append(guard)
 
     def note_loss(self, what: str) -> None:
         """Keep the place, for a refusal to name."""
@@ -145,6 +157,11 @@ class CallRecorder(FieldRecorder):
                         name: self._reading(partial(Return, source=each, result=name)).leaf
                         for name, each in named.items()
                         if name not in arrays
+                    },
+                    field_values={
+                        name: values_of(each)
+                        for name, each in named.items()
+                        if name not in arrays and len(self.results) < REHEARSED
                     },
                     held=[self._hold(*each) for each in enumerate(entries)] if self.yields else [],
                     place=place,

@@ -10,12 +10,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firedrake_roc.backend.arrays import owned
 from firedrake_roc.recording.lines import RecordedLine
 from firedrake_roc.statement.arrays import is_constant_in_space
 from firedrake_roc.tracing.arrays import Traced, has_nodes
 from firedrake_roc.tracing.formula import Formula
 
 SINGLE = "value"  # the name of a result that has none
+REHEARSED = 3  # yields that are compared with a run on plain floats
 # So many nodal values may be returned as an array. Each costs a row of the model.
 _MOST_NODAL_VALUES = 2000
 
@@ -29,8 +31,8 @@ class Results:
     shapes, entries, values
         The shape of each array of numbers. For all their entries in turn, a formula or a plain
         float, and the value.
-    fields
-        The line that reads each Function.
+    fields, field_values
+        The line that reads each Function, and in the first steps its values.
     held
         After a yield, for each entry the line that reads it from a Constant of its own.
     place
@@ -41,6 +43,7 @@ class Results:
     entries: list[Formula | float]
     values: list[float]
     fields: dict[str, RecordedLine]
+    field_values: dict[str, np.ndarray]
     held: list[Formula]
     place: str
 
@@ -48,6 +51,13 @@ class Results:
     def names(self) -> list[str]:
         """For each entry, the name of its result."""
         return [name for name, shape in self.shapes.items() for _ in np.ndindex(shape)]
+
+
+def values_of(result: Any) -> np.ndarray:
+    """Return this rank's values of a Function, or those of an array, flat."""
+    if isinstance(result, fd.Function):
+        return np.concatenate([owned(part).ravel() for part in result.subfunctions])
+    return np.array(result, dtype=float).ravel()
 
 
 def _members(given: Any) -> Mapping | None:

@@ -26,7 +26,9 @@ class SteppingRecorder(Recorder):
     """Follows the meshes, and finds the steps.
 
     A function that never yields has *hidden* steps. One ends where the function comes back to a
-    call, with a solve or the like since it was last there.
+    call, with a solve or the like since it was last there. So in a loop, step 0 is the set-up and
+    the first pass, and the last step is the last pass and all that follows. A call is known by its
+    place in the source, with the calls that lead to it.
 
     Attributes
     ----------

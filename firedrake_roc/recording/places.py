@@ -47,6 +47,15 @@ def whereabouts(frame: FrameType, outermost: CodeType) -> Whereabouts:
     return Whereabouts(site, _place(innermost), call, stepper)
 
 
+def caller(frame: Any) -> FrameType:
+    """Return the innermost frame that is neither this package's nor NumPy's."""
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith(
+        ("firedrake_roc.", "numpy.")
+    ):
+        frame = frame.f_back
+    return frame
+
+
 def place_of_yield(generator: Any) -> str:
     """Return the line at which a function waits."""
     while getattr(getattr(generator, "gi_yieldfrom", None), "gi_frame", None):

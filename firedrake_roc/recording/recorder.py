@@ -10,6 +10,7 @@ from weakref import WeakSet
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import annotate_tape
 
 from firedrake_roc.backend.arrays import holds_values, storage_of
 from firedrake_roc.backend.calls import ArrayAccess, listening, unheard
@@ -183,6 +184,9 @@ class Recorder:
     def _measure(self, call: Measurement, run: Callable, where: Whereabouts) -> Any:
         """Return a number, which is traced if it follows from the parameters."""
         value = run()
+        if annotate_tape():  # pyadjoint puts its own float in place of ours
+            self.note_loss("pyadjoint's tape")
+            return value
         operation = call.operation(fd.Constant(value, name=_NUMBER))
         fields = [field for item in operation.reads for field in self.watcher.fields_of(item)]
         if not (self.moves or any(field.follows_parameters for field in fields)):

@@ -193,7 +193,7 @@ def _groups(
 def _reading_routines(
     lines: list[RecordedLine], doubles: Doubles, is_number: Callable[[Variable], bool]
 ) -> dict[RecordedLine, Routine]:
-    """Return those of the readings among some lines. A routine has one reading in a step, at most.
+    """Return the routines of the readings among some lines. Each has one in a step, at most.
 
     The model takes a reading at the end of the step. So it copies what is overwritten before then.
     """

@@ -118,7 +118,8 @@ class Allocation:
     ) -> None:
         """Find the Constants that only ever get one expression, of others that never change.
 
-        Those that a line makes in each pass count as one, lest each pass need its own equation.
+        After ``c = Constant(2 * k)``, the model's forms have ``2 * k`` in place of c. Those that a
+        line makes in each pass count as one, lest each pass need its own equation.
         """
         writers = defaultdict(list)
         for line in live:
@@ -134,7 +135,7 @@ class Allocation:
             if not all(isinstance(n.operation, Evaluate) and n.target.is_constant for n in lines):
                 continue
             targets = {line.writes[0] for line in lines}
-            if targets & must_stay or targets - changing:
+            if targets & must_stay or targets - changing:  # the latter are fixed already
                 continue
             if any(changing.intersection(line.reads) for line in lines):
                 continue

@@ -99,6 +99,8 @@ class Given:
         with stop_annotating():
             if is_plain:
                 self._problem = PlainFunction(problem, parameters, inputs)
+                self._problem.try_other_ways()
+                self._problem.check_traces()
                 self.outputs = self._problem.results[0].shapes
             elif is_function(problem):
                 self._problem = RecordedFunction(problem, parameters, inputs, outputs, coordinates)

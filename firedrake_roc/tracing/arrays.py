@@ -4,6 +4,7 @@ An elementwise function adds one node to an array's formula, whatever its size. 
 is carried out a second time, on an array that has a formula for each entry.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -25,6 +26,9 @@ from firedrake_roc.tracing.numbers import Number, Tracer, formula_of, is_live, p
 
 # The most entries that get a formula each. More would take seconds in each call.
 _MOST_ENTRIES = 100_000
+# And the most that are compared one by one.
+_MOST_GUARDS = 1000
+_COMPARING = ("sort", "argsort", "argmin", "argmax", "searchsorted")
 _MEAN, _CLIP = np.mean, np.clip  # themselves, and not their stand-ins
 _REDUCTIONS = (np.maximum, np.minimum, np.add, np.logical_or, np.logical_and)
 
@@ -74,7 +78,7 @@ class NodalTracer(Tracer, Protocol):
 
 
 def _leaves(operand: Any) -> Iterator[Any]:
-    if isinstance(operand, list | tuple):
+    if isinstance(operand, list | tuple | deque):
         for each in operand:
             yield from _leaves(each)
     else:
@@ -90,7 +94,7 @@ def tracer_in(operands: Any) -> Any:
 
 
 def _mapped(function: Callable, operand: Any) -> Any:
-    if type(operand) in (list, tuple):
+    if type(operand) in (list, tuple, deque):
         return type(operand)(_mapped(function, each) for each in operand)
     return function(operand)
 
@@ -121,7 +125,14 @@ def array_leaf(leaf: Entries | Nodes) -> Formula:
     return formula
 
 
+def _chosen(mask: float, yes: Any, no: Any) -> Any:
+    return yes if mask else no
+
+
 def _applied(function: Callable, *operands: Any) -> Any:
+    """Apply a function to formulas and floats, or entry by entry to arrays of those."""
+    if function is WHERE and not isinstance(operands[0], Formula):
+        function = _chosen
     if any(isinstance(each, np.ndarray) for each in operands):
         return elementwise(function, *operands)
     return Formula(function, operands) if function in ON_MASKS else function(*operands)
@@ -150,6 +161,22 @@ def _by_entry(operand: Any) -> Any:
     return operand.entries() if isinstance(operand, Traced) else plain(operand)
 
 
+def _numbers(operand: Any) -> Any:
+    return operand.numbers() if isinstance(operand, Traced) else operand
+
+
+def _by_comparing(function: Callable, args: tuple, options: dict, value: Any) -> Any:
+    """Call a function that sorts or searches on traced numbers, so that its guards are noted."""
+    if sum(np.size(each) for each in _leaves(args)) > _MOST_GUARDS:
+        raise TypeError("it would compare too many")
+    boxed = [
+        np.array(_mapped(_numbers, each), dtype=object) if tracer_in(each) else each
+        for each in args
+    ]
+    entries = _mapped(_by_entry, np.asarray(function(*boxed, **options), dtype=object).tolist())
+    return with_entries(value, np.array(entries, dtype=object), tracer_in(args))
+
+
 def with_entries(value: Any, entries: Any, tracer: Any) -> Any:
     """Return a plain result with its trace, given a formula or a float for each of its entries."""
     if isinstance(value, list | tuple):
@@ -170,6 +197,8 @@ def follow(function: Callable, args: tuple, options: dict, on_entries: Any = Non
         return value
     own = {key: _mapped(_by_entry, each) for key, each in options.items() if key != "dtype"}
     with suppress(TypeError, ValueError, AttributeError):
+        if function.__name__ in _COMPARING:
+            return _by_comparing(function, args, options, value)
         # A function that returns no numbers, such as one that writes a file, is not called again.
         if isinstance(value, float | np.ndarray | list | tuple) and options.get("out") is None:
             entries = (on_entries or function)(*_mapped(_by_entry, args), **own)
@@ -192,25 +221,30 @@ def apply_elementwise(ufunc: Any, operands: tuple, tracer: Any) -> Any:
     value = ufunc(*without_trace(operands))
     are_alike, rows = _same_rows(operands)
     at_nodes = any(isinstance(each, Traced) and has_nodes(each.formula) for each in operands)
-    if are_alike and (
-        at_nodes if ufunc in ON_MASKS else is_followed(ufunc) and value.dtype == float
-    ):
+    is_numeric = value.dtype == float and (is_followed(ufunc) or ufunc is WHERE)
+    if are_alike and (is_numeric or (at_nodes and ufunc in ON_MASKS)):
         formula = _applied(ufunc, *map(_as_operand, operands))
         if value.ndim:
             return Traced.of(value, formula, tracer, rows)
         return Number(value, Traced.of(np.array(value), formula, tracer).entries().item(), tracer)
-    if at_nodes:
+    if at_nodes or value.size > _MOST_GUARDS or ufunc is WHERE:
         tracer.note_loss(ufunc.__name__)
-    else:
-        entries = [each.numbers() if isinstance(each, Traced) else each for each in operands]
+    else:  # comparing number by number gives the tracer each guard
         elementwise(
-            lambda *each: traced(ufunc, ufunc(*map(plain, each)), each), *entries
-        )  # to note guards
+            lambda *each: traced(ufunc, ufunc(*map(plain, each)), each), *map(_numbers, operands)
+        )
     return value
 
 
 def _reduce(ufunc: np.ufunc, method: str, array: Any, options: dict) -> Any:
     function = getattr(ufunc, method)
+    if options.get("where", True) is not True:
+        tracer_in(array).note_loss(f"{ufunc.__name__}.{method} with where=")
+        return function(without_trace(array), **options)
+    if options.get("initial") is not None:
+        first = {np.maximum: -np.inf, np.minimum: np.inf}.get(ufunc, ufunc.identity)
+        if (initial := options["initial"]) != first:
+            return ufunc(initial, _reduce(ufunc, method, array, options | {"initial": first}))
     if not (isinstance(array, Traced) and has_nodes(array.formula)):
         axes = {key: value for key, value in options.items() if key in ("axis", "keepdims")}
         on_entries = getattr(np.frompyfunc(ufunc, 2, 1, identity=None), method)
@@ -239,6 +273,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, operands: tuple, options: dict) ->
     elif tracer and method in ("reduce", "accumulate"):
         result = _reduce(ufunc, method, operands[0], options)
     else:
+        # NumPy itself must write to `out` if that keeps some of its values, or has no trace to keep.
         if out is not None and (options.get("where") is not None or not isinstance(out, Traced)):
             options["out"], out = _plain(out), None
         result = getattr(ufunc, method)(*without_trace(operands), **options)
@@ -257,7 +292,8 @@ def split_index(index: Any, ndim: int) -> tuple[Any, tuple]:
     first, *rest = index if isinstance(index, tuple) and index else (index,)
     if first is Ellipsis:
         return None, (Ellipsis, *rest)
-    if np.ndim(first) > 1 or first is None or len(rest) >= ndim:
+    is_paired = np.ndim(first) and any(map(np.ndim, rest))
+    if np.ndim(first) > 1 or first is None or len(rest) >= ndim or is_paired:
         raise IndexError("it does not choose nodes and components apart")
     return None if _is_whole_axis(first) else first, tuple(rest)
 
@@ -281,6 +317,7 @@ class Traced(np.ndarray):
     def __array_finalize__(self, source: Any) -> None:
         self.tracer, self.nodes, self.rows = getattr(source, "tracer", None), None, None
         self._formula: Any = None
+        self._whole: Any = None  # the array and the index, if it is a view of some nodes
         self._seen: Any = None  # the values that the formula stands for
 
     @classmethod
@@ -334,9 +371,13 @@ class Traced(np.ndarray):
         return _mapped(lambda n: n.symbol() if is_live(n) else float(n), self.numbers().tolist())
 
     def _at_nodes(self, index: Any, value: Any) -> Any:
-        """Return part of an array whose formula reads fields."""
+        """Return part of an array whose formula reads fields, given the part's plain `value`.
+
+        A view of a field's components at all nodes stays a view of the field. One node's value is
+        traced as the maximum over that node alone. Any other part keeps the formula, with `rows`.
+        """
         chosen, components = split_index(index, self.ndim)
-        if chosen is None and self.nodes:
+        if chosen is None and self.nodes and not any(map(np.ndim, components)):
             nodes = replace(self.nodes, components=np.asarray(self.nodes.components[components]))
             return Traced.of_field(value, nodes, self.tracer)
         if (formula := self.formula) is None or isinstance(self.rows, Traced):
@@ -358,9 +399,15 @@ class Traced(np.ndarray):
         formula = rebuilt(formula, leaf_of) if components else formula
         if np.isscalar(value):
             return self.tracer.reduced(np.maximum, formula, np.atleast_1d(rows), value)
-        return (
-            Traced.of(value, formula, self.tracer, rows) if np.ndim(rows) or rows is None else value
-        )
+        if rows is not None and not np.ndim(rows):  # the components of one node
+            if self.ndim > 2 or components:
+                return value
+            return with_entries(
+                value, [_by_entry(self[chosen, k]) for k in range(len(value))], self.tracer
+            )
+        part = Traced.of(value, formula, self.tracer, rows)
+        part._whole = (self, index) if isinstance(chosen, slice) else None
+        return part
 
     def __getitem__(self, index: Any) -> Any:
         value = _plain(self)[without_trace(index)]
@@ -387,7 +434,8 @@ class Traced(np.ndarray):
         """Return the formula after ``self[index] = value``, if that chooses among nodal values."""
         reads_nodes = (isinstance(a, Traced) and has_nodes(a.formula) for a in (self, index, value))
         if (
-            not isinstance(index, np.ndarray | list)
+            not isinstance(index, np.ndarray | list | slice)
+            or _is_whole_axis(index)
             or self.rows is not None
             or not any(reads_nodes)
         ):
@@ -412,7 +460,10 @@ class Traced(np.ndarray):
             _plain(self)[without_trace(index)] = without_trace(value)
 
         tracer = self.tracer if self.tracer and self.tracer.is_running else None
-        if tracer and (masked := self._masked(index, value)) is not None:
+        if tracer and self._whole and _is_whole_axis(index):
+            whole, place = self._whole
+            whole[place] = value
+        elif tracer and (masked := self._masked(index, value)) is not None:
             if self.nodes:
                 tracer.write(self.nodes, Ellipsis, masked, run)
             else:
@@ -446,16 +497,15 @@ class Traced(np.ndarray):
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in (np.shape, np.ndim, np.size) or not tracer_in([args, *options.values()]):
-            return function(
-                *without_trace(args), **{k: without_trace(v) for k, v in options.items()}
-            )
+            options = {key: without_trace(each) for key, each in options.items()}
+            return super().__array_function__(function, (np.ndarray,), without_trace(args), options)
         return self.tracer.on_function(function, args, options)
 
-    def copy(self, *_: Any, **__: Any) -> Any:
+    def copy(self, order: Any = "C") -> Any:
         """Return a copy with the same trace."""
         if (formula := self.formula) is not None and self.nodes:
             formula = array_leaf(self.tracer.kept(formula.leaf))
-        return Traced.of(_plain(self).copy(), formula, self.tracer, self.rows)
+        return Traced.of(_plain(self).copy(order), formula, self.tracer, self.rows)
 
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         """Return a copy. One of floats has the same trace."""
@@ -478,18 +528,25 @@ class Traced(np.ndarray):
         """Return a product."""
         return self.tracer.on_function(np.matmul, (self, other), {})
 
+    def sort(self, *args: Any, **options: Any) -> None:
+        """Sort in place."""
+        self[...] = np.sort(self, *args, **options)
+
     def fill(self, value: Any) -> None:
         """Give all entries one value."""
         self[...] = value
 
-    __copy__ = __deepcopy__ = copy  # type: ignore[assignment]
+    def __deepcopy__(self, *_: Any) -> Any:
+        return self.copy("K")
+
+    __copy__ = __deepcopy__
 
     def _follow(self, name: str, *args: Any, **options: Any) -> Any:
         return follow(getattr(np.ndarray, name), (self, *args), options)
 
-    std, var, item, tolist, reshape, ravel, flatten, squeeze, transpose = (  # type: ignore[assignment]
+    argmin, argmax, argsort, std, var, item, tolist, reshape, ravel, flatten, squeeze, transpose = (  # type: ignore[assignment]
         partialmethod(lambda self, name, *a, **k: self._follow(name, *a, **k), name)
-        for name in "std var item tolist reshape ravel flatten squeeze transpose".split()
+        for name in "argmin argmax argsort std var item tolist reshape ravel flatten squeeze transpose".split()
     )
     T = property(lambda self: self._follow("transpose"))  # type: ignore[assignment]
 

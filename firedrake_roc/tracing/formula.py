@@ -10,6 +10,9 @@ import ufl
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy.special import erf, erfc
 
+# Each operation may round by this share, where NumPy takes another way. So many samples show it.
+_NOISE, _NOISY_SAMPLES = 1e-11, 4
+
 
 def _if_positive(base: Any, function: Callable[[Any], Any]) -> Any:
     return ufl.conditional(base > 0, function(ufl.conditional(base > 0, base, 1)), 0)
@@ -24,6 +27,8 @@ def _power(base: Any, exponent: Any) -> Any:
         return base ** int(exponent) if exponent >= 0 else 1 / base ** int(-exponent)
     if exponent == 0.5:
         return _if_positive(base, ufl.sqrt)
+    if isinstance(base, float) and base <= 0:
+        return base**exponent if base else 0.0
     if isinstance(base, float) or (isinstance(exponent, float) and exponent < 0):
         return ufl.exp(exponent * ufl.ln(base))
     return _if_positive(base, lambda positive: ufl.exp(exponent * ufl.ln(positive)))
@@ -49,6 +54,8 @@ _IN_UFL: dict[Any, Callable] = {
     np.exp: ufl.exp,
     np.log: ufl.ln,
     erf: lambda x: ufl.erf(0.5 * (x + x)),  # UFL takes a bare Constant for a complex literal
+    erfc: lambda x: 1 - ufl.erf(0.5 * (x + x)),
+    np.log1p: lambda x: ufl.ln(1 + x),
     np.sin: ufl.sin,
     np.cos: ufl.cos,
     np.tan: ufl.tan,
@@ -91,7 +98,6 @@ _REWRITTEN: dict[Any, Callable] = {
     np.copysign: lambda x, y: abs(x) * np.sign(y),
     np.exp2: lambda x: 2.0**x,
     np.expm1: lambda x: 2.0 * np.exp(x / 2) * np.sinh(x / 2),  # without cancellation near zero
-    np.log1p: lambda x: np.log(1.0 + x),
     np.log2: lambda x: np.log(x) / np.log(2),
     np.log10: lambda x: np.log(x) / np.log(10),
     np.arcsinh: lambda x: np.log(x + np.sqrt(x * x + 1.0)),
@@ -101,7 +107,6 @@ _REWRITTEN: dict[Any, Callable] = {
     np.deg2rad: lambda x: np.pi / 180 * x,
     np.degrees: lambda x: 180 / np.pi * x,
     np.rad2deg: lambda x: 180 / np.pi * x,
-    erfc: lambda x: 1.0 - erf(x),
 }
 
 
@@ -236,6 +241,29 @@ def evaluated(
 def has_symbol(formula: Formula) -> bool:
     """Return whether a Constant holds a formula's value."""
     return formula.symbol is not None
+
+
+def values_with_noise(roots: list, value_of: Callable, stops: Callable[[Formula], bool]) -> list:
+    """Return arrays with each scalar formula's value first, and then as round-off might leave it."""
+    rng, values = np.random.default_rng(0), dict[Formula, np.ndarray]()
+    with np.errstate(all="ignore"):
+        for formula in in_order(roots, stops):
+            if formula.function is None or stops(formula):
+                value = value_of(formula)
+            else:
+                value = formula.function(*(values.get(o, o) for o in formula.operands))
+            values[formula] = value * (1 + np.append(0, rng.normal(0, _NOISE, _NOISY_SAMPLES)))
+    return [
+        values.get(root, np.full(1, root) if isinstance(root, float) else None) for root in roots
+    ]
+
+
+def is_near(noisy: np.ndarray, value: float) -> bool:
+    """Return whether a formula's values with noise bear out the value that Python has computed."""
+    slack = 10 * np.nan_to_num(np.abs(noisy - noisy[0]), nan=np.inf).max()
+    return bool(
+        np.isclose(noisy[0], value, 0, slack if np.isfinite(noisy[0]) else 0, equal_nan=True)
+    )
 
 
 def _in_ufl(function: Any, *operands: Any) -> Any:

@@ -67,6 +67,8 @@ def _interp(x: Any, xp: Any, fp: Any) -> Any:
     """Write a table as a sum of ramps."""
     result = fp[0]
     for left, right, before, after in zip(xp, xp[1:], fp, fp[1:]):
+        if left == right:
+            raise TypeError("the table has a jump")
         result = result + (after - before) * _clip((x - left) / (right - left), 0.0, 1.0)
     return result
 
@@ -82,6 +84,8 @@ def _dot(a: Any, b: Any) -> Any:
 
 
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    if np.ndim(start) or np.ndim(stop):
+        raise TypeError("NumPy can follow it")
     return start + (stop - start) * np.linspace(0, 1, num, endpoint)
 
 
@@ -90,10 +94,7 @@ def _full(shape: Any, fill_value: Any, dtype: Any = float) -> Any:
 
 
 def _where(condition: Any, x: Any, y: Any) -> Any:
-    if not any(map(_is_nodal, operands := (condition, x, y))):
-        mask = np.asarray(condition, dtype=bool)
-        return np.multiply(mask, x) + np.multiply(~mask, y)
-    return apply_elementwise(WHERE, operands, tracer_in(operands))
+    return apply_elementwise(WHERE, (condition, x, y), tracer_in((condition, x, y)))
 
 
 def _mean(array: Any) -> Any:
@@ -137,7 +138,18 @@ OF_LISTS = (
     *(each for each in _REWRITTEN if not isinstance(each, np.ufunc)),
     *(np.average, np.std, np.var, np.prod, np.cumsum, np.diff, np.trapezoid, np.polyval),
     *(np.concatenate, np.append, np.stack, np.hstack, np.vstack, np.column_stack),
-    *(np.outer, np.diag, np.atleast_1d, np.ravel, np.squeeze, np.real),
+    *(
+        np.outer,
+        np.diag,
+        np.atleast_1d,
+        np.ravel,
+        np.squeeze,
+        np.real,
+        np.sort,
+        np.argmin,
+        np.argmax,
+        np.searchsorted,
+    ),
 )
 
 
@@ -151,7 +163,7 @@ def in_numpy(function: Callable, args: tuple, options: dict) -> Any:
     if (out := options.get("out")) is not None and function is _CLIP:
         _copy_to(out, in_numpy(function, args, {k: v for k, v in options.items() if k != "out"}))
         return out
-    with suppress(TypeError):
+    with suppress(TypeError, ValueError, AttributeError):
         if function in _REWRITTEN:
             result = _REWRITTEN[function](*args, **options)
             if _REWRITTEN[function] is _as_array or not (tracer := tracer_in(result)):

@@ -11,9 +11,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from firedrake_roc.backend.calls import present_listener
+from firedrake_roc.backend.calls import present_listener, unheard
 from firedrake_roc.statement.expressions import value_of
-from firedrake_roc.tracing.formula import Formula, has_symbol, in_order, in_ufl, is_followed
+from firedrake_roc.tracing.formula import (
+    Formula,
+    has_symbol,
+    in_order,
+    in_ufl,
+    is_followed,
+    is_near,
+    values_with_noise,
+)
 
 # Operations in one UFL expression. A sum over all passes would grow without end, so a Constant then
 # takes its place.
@@ -52,12 +60,18 @@ class Tracer(Protocol):
 
 def plain(operand: Any) -> Any:
     """Return a number without its trace, and anything else as it is."""
-    return np.float64(float.__float__(operand)) if isinstance(operand, Number) else operand
+    return operand.kind(float.__float__(operand)) if isinstance(operand, Number) else operand
 
 
 def is_live(operand: Any) -> bool:
     """Return whether something is a traced number whose run goes on."""
     return isinstance(operand, Number) and operand.tracer.is_running
+
+
+def held_value(formula: Formula) -> float:
+    """Return the value of a formula that a Constant holds."""
+    with unheard():
+        return value_of(formula.symbol).item()
 
 
 def formula_of(operand: Any) -> Formula | float:
@@ -110,7 +124,11 @@ def _operator(ufunc: np.ufunc, method: Callable, is_reflected: bool = False) -> 
 
 
 def _received(place: int, value: float) -> Any:
-    """Unpickle another rank's local maximum, which has the formula of this rank's own."""
+    """Unpickle another rank's reduction of nodal values, as ``comm.allreduce`` does.
+
+    Each rank has pickled its own before, and all in the same order. So the place in that order
+    gives this rank's formula for it, which stands for the reduction over all ranks.
+    """
     tracer = present_listener()
     is_known = tracer is not None and place < len(tracer.sent)
     if not is_known:
@@ -127,34 +145,51 @@ class Number(np.float64):
     ----------
     formula
         How it was computed.
+    kind
+        Whether the function would have had Python's float in its place, or NumPy's.
     tracer
         Its run. Once that has ended, it is a plain number.
     """
 
     formula: Formula
     tracer: Tracer
+    kind: type
     is_received = False  # from another rank
 
-    def __new__(cls, value: Any, formula: Formula, tracer: Tracer) -> "Number":
-        """Return a number with its formula."""
+    def __new__(cls, value: Any, formula: Any = None, tracer: Any = None) -> Any:
+        """Return a number with its formula. Code that calls ``type(number)(x)`` gets a float."""
+        if formula is None:
+            return float(value)
         self: Any = super().__new__(cls, plain(value))
         self.formula, self.tracer = formula, tracer
+        self.kind = float if type(plain(value)) in (float, int) else np.float64
         return self
 
     def constant(self) -> Any:
-        """Return a Constant that holds its value. Others hold the parts of a long formula."""
+        """Return a Constant that holds its value. The first call records a line that gives it that.
+
+        A long formula is cut into parts, with a Constant and a line each.
+        """
+        value = float.__float__(self)
         for part in in_order([self.formula], has_symbol):
             if has_symbol(part):
                 continue
             part.length = 1 + sum(o.length for o in part.operands if isinstance(o, Formula))
             if part is self.formula or part.length > _LONGEST:
-                expression = ufl.as_ufl(in_ufl(part))
-                value = plain(self) if part is self.formula else value_of(expression).item()
-                part.symbol, part.length = self.tracer.constant_for(expression, value), 0
+                (noisy,) = values_with_noise([part], held_value, has_symbol)
+                own, expression = value if part is self.formula else noisy[0], in_ufl(part)
+                if not (part.is_local or is_near(noisy, own)):
+                    self.tracer.note_loss("a function of NumPy's that is not followed in this case")
+                    expression = own
+                part.symbol = self.tracer.constant_for(ufl.as_ufl(expression), float(own))
+                part.length = 0
         return self.formula.symbol
 
     def symbol(self) -> Any:
-        """Return what stands for it in UFL. That negates whatever it subtracts, at no cost."""
+        """Return what stands for it in UFL: its `constant`, unless it is minus a Constant.
+
+        UFL writes ``u - x`` as ``u + (-x)``, and that is to need no line of its own.
+        """
         formula = self.formula
         is_negated = formula.function is np.multiply and formula.operands[0] == -1
         if is_negated and not has_symbol(formula) and has_symbol(formula.operands[1]):
@@ -198,8 +233,11 @@ class Number(np.float64):
         return bool(self != 0)
 
     def __round__(self, digits: Any = None) -> Any:  # type: ignore[override]
-        np.rint(self * 10.0 ** (digits or 0))
-        return round(self._as_given(), digits)
+        if digits is None:
+            np.rint(self)  # which notes the guard
+        else:
+            self.tracer.note_loss("round")
+        return round(plain(self), digits)
 
     def _itself(self, *_: Any) -> "Number":
         return self
@@ -207,16 +245,12 @@ class Number(np.float64):
     item = conjugate = copy = __copy__ = __deepcopy__ = _itself  # type: ignore[assignment]
     real = property(_itself)  # type: ignore[assignment]
 
-    def _as_given(self) -> Any:
-        """Return the plain number that the function would have had in its place."""
-        return plain(self) if self.formula.is_measured else float.__float__(self)
-
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not (is_live(self) and self.formula.is_local):
-            return type(value := self._as_given()), (float(value),)
+            return type(value := plain(self)), (float(value),)
         if self.formula not in (sent := self.tracer.sent):
             sent.append(self.formula)
         return _received, (sent.index(self.formula), float.__float__(self))
 
     def __repr__(self) -> str:
-        return repr(self._as_given())
+        return repr(plain(self))

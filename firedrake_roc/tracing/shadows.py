@@ -20,7 +20,7 @@ import numpy as np
 from firedrake_roc.backend.calls import FIREDRAKE_PACKAGES, is_installed, present_listener
 from firedrake_roc.tracing import functions
 from firedrake_roc.tracing.arrays import Traced, tracer_in, without_trace
-from firedrake_roc.tracing.numbers import is_live
+from firedrake_roc.tracing.numbers import Number, is_live
 
 Namespace = dict[str, Any]
 
@@ -39,7 +39,7 @@ class _LikeFloat(type):
             return super().__call__(*args)
         if len(args) == 1 and (tracer := _tracer_for(sys._getframe(1))):
             if is_live(number := functions.as_number(args[0], tracer)):
-                return number
+                return Number(float.__float__(number), number.formula, tracer)
         return float(*args)
 
     def __instancecheck__(cls, given: Any) -> bool:

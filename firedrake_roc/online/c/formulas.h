@@ -6,12 +6,12 @@
 #include "gradient.h"
 #include "tape.h"
 
-/* The leaves come first. Each of the rest has the name of its function in NumPy. */
+/* The leaves come first. Each of the rest has the name of its function in NumPy or SciPy. */
 enum {
     NODE_number, NODE_parameter, NODE_largest_row,
     NODE_add, NODE_subtract, NODE_multiply, NODE_divide, NODE_power, NODE_maximum, NODE_minimum,
     NODE_arctan2, NODE_absolute, NODE_sign, NODE_sqrt, NODE_exp, NODE_log, NODE_erf,
-    NODE_sin, NODE_cos, NODE_tan, NODE_sinh, NODE_cosh, NODE_tanh,
+    NODE_erfc, NODE_log1p, NODE_sin, NODE_cos, NODE_tan, NODE_sinh, NODE_cosh, NODE_tanh,
     NODE_arcsin, NODE_arccos, NODE_arctan
 };
 
@@ -45,6 +45,8 @@ static NodeValue function_of(int kind, double a, double b)
         RESULT(exp, exp(a), exp(a), 0);
         RESULT(log, log(a), 1 / a, 0);
         RESULT(erf, erf(a), exp(-a * a) / sqrt(atan(1)), 0);
+        RESULT(erfc, erfc(a), -exp(-a * a) / sqrt(atan(1)), 0);
+        RESULT(log1p, log1p(a), 1 / (1 + a), 0);
         RESULT(sin, sin(a), cos(a), 0);
         RESULT(cos, cos(a), -sin(a), 0);
         RESULT(tan, tan(a), 1 + tan(a) * tan(a), 0);
