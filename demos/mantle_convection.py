@@ -18,8 +18,7 @@ from gadopt import *
 from firedrake_roc import ROCReducer  # ROC
 
 options = PETSc.Options()
-cells, steps = options.getInt("cells", 40), options.getInt("steps", 60)
-dt = 1e-3
+cells, steady_state_tolerance = options.getInt("cells", 40), 1e-9
 
 
 def simulate(Ra):
@@ -27,7 +26,8 @@ def simulate(Ra):
     mesh.cartesian = True
     left, right, bottom, top = 1, 2, 3, 4
     x, y = SpatialCoordinate(mesh)
-    Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    V = VectorFunctionSpace(mesh, "CG", 2)
+    Z = V * FunctionSpace(mesh, "CG", 1)
     z, T = Function(Z, name="flow"), Function(FunctionSpace(mesh, "CG", 2), name="temperature")
     T.interpolate(1 - y + 0.05 * cos(pi * x) * sin(pi * y))
 
@@ -37,22 +37,28 @@ def simulate(Ra):
         z, physics, T, bcs=free_slip, nullspace=constant, transpose_nullspace=constant
     )
     heated = {bottom: {"T": 1.0}, top: {"T": 0.0}}
-    energy = EnergySolver(T, split(z)[0], physics, Constant(dt), ImplicitMidpoint, bcs=heated)
+    u, delta_t = split(z)[0], Constant(1e-6)
+    adaptor = TimestepAdaptor(delta_t, u, V, maximum_timestep=0.1, increase_tolerance=1.5)
+    energy = EnergySolver(T, u, physics, delta_t, ImplicitMidpoint, bcs=heated)
     diagnostics = GeodynamicalDiagnostics(z, T, bottom, top)
 
-    nusselt = [diagnostics.Nu_top()]
-    for _ in range(steps):
+    time, times, nusselt = 0.0, [], []
+    for _ in range(20000):
+        time += adaptor.update_timestep()
         stokes.solve()
         energy.solve()
+        times.append(time)
         nusselt.append(diagnostics.Nu_top())
-    return {"Nu": nusselt, "T": T}
+        maxchange = sqrt(assemble((T - energy.T_old) ** 2 * dx))
+        if maxchange < steady_state_tolerance:
+            break
+    return {"times": times, "Nu": nusselt, "T": T}
 
 
 reducer = ROCReducer(simulate, {"Ra": (5e3, 1.5e4)})  # ROC
 model = reducer.train(tol=1e-3)  # ROC
 
 _, ax = plt.subplots(figsize=(5, 3.2), layout="constrained")
-times = dt * np.arange(steps + 1)
 for value in (6e3, 1.3e4):
     run = model.solve([value])  # ROC
     online = timeit(partial(model.solve, [value]), number=10) / 10
@@ -60,15 +66,17 @@ for value in (6e3, 1.3e4):
     start = perf_counter()
     results = simulate(value)
     speed_up, truth = (perf_counter() - start) / online, np.array(results["Nu"])
-    gap = np.abs(run.outputs["Nu"] - truth).max() / truth.max()
+    gap = abs(run.outputs["Nu"][-1] / truth[-1] - 1)
     T = reducer.reconstruct(run, function="T")  # ROC
     error = np.abs(T.dat.data_ro - results["T"].dat.data_ro).max()
-    print(f"Ra {value:g}  Nu: {run.outputs['Nu'][-1]:.4f}  off by: {gap:.1e}", end="  ")
+    print(f"Ra {value:g}  steps: {len(run.outputs['Nu'])} for {len(truth)}", end="  ")
+    print(f"Nu: {run.outputs['Nu'][-1]:.4f}  off by: {gap:.1e}", end="  ")
     print(f"error: {error:.1e}  estimate: {run.error_estimate:.1e}  speed-up: {speed_up:.0f}")
-    ax.plot(times[::2], truth[::2], "k.", label="G-ADOPT" if value < 1e4 else None)
+    ax.plot(results["times"][::8], truth[::8], "k.", label="G-ADOPT" if value < 1e4 else None)
 
 rayleigh = np.linspace(5e3, 1.5e4, 11)
-for value, curve in zip(rayleigh, model.solve(rayleigh).outputs["Nu"]):  # ROC
+curves = model.solve(rayleigh).outputs  # ROC
+for value, times, curve in zip(rayleigh, curves["times"], curves["Nu"]):
     ax.plot(times, curve, color=plt.cm.plasma((value - 5e3) / 1.1e4), zorder=1)
 colours = plt.cm.ScalarMappable(plt.Normalize(5e3, 1.6e4), "plasma")
 plt.colorbar(colours, ax=ax, label="Rayleigh number")

@@ -40,6 +40,7 @@ from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.script.checks import read_script
 from firedrake_roc.script.given import Given
 from firedrake_roc.statement.refusals import refuse
+from firedrake_roc.steering.checks import NewWay
 from firedrake_roc.taping.block import leave_on_tape
 from firedrake_roc.time_loop import TimeLoop
 
@@ -68,6 +69,10 @@ def _summary(space: ParameterSpace, inputs: Any, steps: Any, start: Any) -> str:
     arrays = signals_by_name(inputs, space.inputs.named_shapes, space.parameters.names)
     arrays += [start._carry()] if isinstance(start, ReducedSolution) else []
     return repr([steps, *(zlib.crc32(array.tobytes()) for array in arrays)])
+
+
+def _save(trainer: Trainer, path: str | os.PathLike) -> None:
+    storage.save(trainer.work, path)
 
 
 def _copied(entries: Any) -> Any:
@@ -259,13 +264,25 @@ class ROCReducer:
         trainer = self._trained("extend") if self.history else self._new_trainer()
         supplied = None if snapshots is None else trainer.supplied(snapshots)
         points = trainer.training_points(training_set, supplied, goal)
-        expected = trainer.expected(inputs, goal.seed)
-        save = None if checkpoint is None else lambda: storage.save(trainer.work, checkpoint)
-        self._trainer, self._stop_reason = trainer, "training was interrupted"
-        with trainer.work.script.borrowed():
-            self._stop_reason, concerns = trainer.train(
-                points, expected, goal, supplied, progress, save
-            )
+        while True:
+            expected = trainer.expected(inputs, goal.seed)
+            save = None if checkpoint is None else partial(_save, trainer, checkpoint)
+            self._trainer, self._stop_reason = trainer, "training was interrupted"
+            known = trainer.work.state.training.points
+            try:
+                with trainer.work.script.borrowed():
+                    self._stop_reason, concerns = trainer.train(
+                        points, expected, goal, supplied, progress, save
+                    )
+                break
+            except NewWay as way:
+                if progress:
+                    fd.PETSc.Sys.Print(
+                        "The function has taken a new way, so training begins anew.",
+                        comm=self._comm,
+                    )
+                self._given.learn(trainer.work.script.plain.recorded, way)  # type: ignore[union-attr]
+                trainer, points = self._new_trainer(), np.vstack([known, points])
         for message in concerns:
             warnings.warn(message, ROCWarning, stacklevel=4)
         return trainer.model

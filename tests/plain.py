@@ -35,8 +35,16 @@ def flat(result):
     """Return all values of a Function, from all ranks, or those of some numbers."""
     if not isinstance(result, Function):
         return np.ravel(result).astype(float)
-    shares = (f.comm.allgather(f.dat.data_ro.ravel()) for f in result.subfunctions)
-    return np.concatenate([np.concatenate(share) for share in shares])
+    return np.concatenate([by_position(part).ravel() for part in result.subfunctions])
+
+
+def by_position(function):
+    """Return a Function's values in an order that is the same for each partition of its mesh."""
+    mesh, element = function.function_space().mesh(), function.ufl_element()
+    scalar = element.sub_elements[0] if element.sub_elements else element
+    nodes = Function(VectorFunctionSpace(mesh, scalar)).interpolate(SpatialCoordinate(mesh))
+    points, values = (np.concatenate(f.comm.allgather(f.dat.data_ro)) for f in (nodes, function))
+    return values[np.lexsort(points.reshape(len(points), -1).round(9).T)]
 
 
 def trained(function, ranges=RANGES, **options):

@@ -121,7 +121,7 @@ def a_random_load(k, a):
 
 
 def a_timing(k, a):
-    return {"u": Bar().solve(k, a), "when": time.perf_counter_ns() % 10**6}  # !
+    return {"u": Bar().solve(k, a), "when": COMM_WORLD.bcast(time.perf_counter_ns() % 10**6)}  # !
 
 
 def a_mesh_among_the_results(k, a):

@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,6 +11,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.utils import IntType
 from ufl.duals import is_dual
+
+_MAKERS = ("make_mesh_from_mesh_topology", "make_mesh_from_coordinates")
 
 _numbers: WeakKeyDictionary = WeakKeyDictionary()
 
@@ -48,8 +50,23 @@ def on_mesh(function: fd.Function, mesh: Any) -> fd.Function:
     return fd.Function(space, val=function.dat, name=function.name())
 
 
+@contextmanager
+def substituting(substitute: Callable[[Any], Any]) -> Iterator[None]:
+    """Pass each mesh that Firedrake makes through a function, which may return another."""
+    originals = {name: getattr(fd.mesh, name) for name in _MAKERS}
+
+    def wrapped(make: Callable) -> Callable:
+        return lambda *args, **options: substitute(make(*args, **options))
+
+    try:
+        vars(fd.mesh).update({name: wrapped(make) for name, make in originals.items()})
+        yield
+    finally:
+        vars(fd.mesh).update(originals)
+
+
 def _partition_of(plex: Any) -> tuple:
-    """Return how many cells a plex's partitioner gives each rank, and which. Rank 0 has them all."""
+    """Return how many of rank 0's cells a plex's partitioner gives each rank, and which."""
     trial, comm = plex.clone(), plex.comm.tompi4py()
     _, places, sources = trial.distribute(overlap=0).getGraph()
     is_cell = (np.arange(len(sources)) if places is None else places) < trial.getHeightStratum(0)[1]

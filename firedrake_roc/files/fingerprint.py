@@ -94,12 +94,13 @@ def _describe(work: Workspace) -> dict[str, Any]:
     operations = [each.operation for instructions in plan.passes for each in instructions]
     return {
         "loop": [plan.steps, plan.initial_equations, operations, list(plan.watched)],
-        "clocks": np.concatenate([plan.clocks, *(rows.ravel() for rows in tables)]).tolist(),
+        "clocks": np.nan_to_num(np.concatenate([plan.clocks, *map(np.ravel, tables)])).tolist(),
         "tables": [len(plan.clocks), *_places(tables)],
         "phases": np.cumsum([*map(len, plan.passes)], dtype=int)[:-1].tolist(),
         "course": [*plan.course.order, plan.course.period],
         "inputs": list(plan.inputs),
         "origin": script.conventions.origin,
+        "ways": script.plain.recorded.witnesses if script.plain else [],
         "shape": _shapes(work),
         "parameters": [[name, list(shape)] for name, shape in zip(space.names, space.shapes)],
         "ranges": [space.low.tolist(), space.high.tolist(), space.log.tolist()],

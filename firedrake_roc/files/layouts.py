@@ -52,6 +52,9 @@ def _with_switches(passes: Passes, doubles: Doubles) -> Passes:
 
 def conventions_of(description: dict[str, Any]) -> Conventions:
     """Return those of a file, from its description in the present format."""
+    if ways := description.get("ways"):
+        witnesses = tuple(tuple(map(tuple, each)) for each in ways)
+        return Conventions(ways=witnesses, run_length=description["loop"][0])
     if not (origin := description["origin"]):
         return PRESENT
     conventions = Conventions(

@@ -33,6 +33,7 @@ from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.sampling.compiled import CompiledScript
 from firedrake_roc.script.script import Script
 from firedrake_roc.script.staleness import Watch
+from firedrake_roc.steering.checks import NewWay
 from firedrake_roc.truth.solver import TruthSolver
 from firedrake_roc.truth.supplied import Supplied, checked, read_pairs
 
@@ -236,6 +237,8 @@ class Trainer:
                         save()
                     if interrupted():
                         break
+            except NewWay:
+                raise
             except BaseException:
                 self._follow(greedy, say)
                 # Another rank may not have failed, and would never join in.

@@ -135,14 +135,22 @@ def errors_of_results(work: Workspace, model: ReducedModel, points: np.ndarray) 
             sizes = np.maximum(sizes, [np.abs(each).max(initial=0) for each in expected])
             for n, (each, batch) in enumerate(zip(models, batches)):
                 found = _results_at(Reconstruction(work, each, batch[0]), step, names)
-                gaps[n] = np.maximum(
-                    gaps[n], [np.abs(a - b).max(initial=0) for a, b in zip(found, expected)]
-                )
+                gaps[n] = np.maximum(gaps[n], [_gap(a, b) for a, b in zip(found, expected)])
     gaps, sizes = (
         work.dofs.largest(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)),
         work.dofs.largest(sizes),
     )
     return gaps / np.where(sizes > 0, sizes, 1)
+
+
+def _gap(ours: Any, theirs: np.ndarray) -> float:
+    """Return the largest error. Where lists differ in length, the shorter keeps its last value."""
+    size = max(np.size(ours), len(theirs))
+    both = [
+        np.pad(a, (0, size - len(a)), "edge" if len(a) else "constant")
+        for a in (np.ravel(ours), theirs)
+    ]
+    return np.abs(both[0] - both[1]).max(initial=0)
 
 
 def _plain_run(work: Workspace, point: np.ndarray, signals: np.ndarray) -> Iterator[dict]:

@@ -40,8 +40,22 @@ def by_shapes(flat: np.ndarray, shapes: Shapes, axis: int | None = None) -> dict
     return found
 
 
-def _stacked(weights: Any, outputs: Shapes, lead: tuple[int, ...]) -> np.ndarray:
-    """Return weights for outputs with some leading axes, and a last one for all their scalars."""
+def shortened(
+    found: dict[str, Any], outputs: dict[str, Any], growing: Sequence[str], axis: int
+) -> dict[str, Any]:
+    """Cut the lists that grow with a run, to the longest among some `outputs`, which end in NaN."""
+    for name in growing:
+        is_there = ~np.isnan(np.moveaxis(outputs[name], axis, 0))
+        length = np.flatnonzero(is_there.reshape(len(is_there), -1).any(axis=1)).max(initial=-1) + 1
+        found[name] = found[name][(*[slice(None)] * axis, slice(length))]
+    return found
+
+
+def _stacked(weights: Any, outputs: Shapes, lead: tuple[int, ...], own: Mapping) -> np.ndarray:
+    """Return weights for outputs with some leading axes, and a last one for all their scalars.
+
+    `own` are the solution's outputs. A list among those may be shorter than its shape.
+    """
     names = list(outputs)
     if not isinstance(weights, Mapping):
         raise TypeError(
@@ -56,11 +70,13 @@ def _stacked(weights: Any, outputs: Shapes, lead: tuple[int, ...]) -> np.ndarray
         try:
             if np.iscomplexobj(array) or value is None or isinstance(value, str):
                 raise TypeError
-            parts[name][...] = array
+            part = parts[name][tuple(map(slice, np.shape(own[name])))]
+            part[...] = array
+            part[np.isnan(own[name]) & (part.shape != parts[name].shape)] = 0
         except (TypeError, ValueError):
             raise ValueError(
                 f"The weights of {name!r} must be a real number or an array that fits the output's "
-                f"shape {parts[name].shape}, not {value!r:.80}."
+                f"shape {np.shape(own[name])}, not {value!r:.80}."
             ) from None
     flat = (parts[name].reshape(*lead, int(np.prod(shape))) for name, shape in outputs.items())
     return np.concatenate([np.zeros((*lead, 0)), *flat], axis=-1)
@@ -121,7 +137,9 @@ def swept_back(
     if not ((lead := mu.shape[:-1]) or converged):
         raise ValueError("This reduced solve failed, so it has no gradient.")
     count, frames = (lead or (1,))[0], 1 if steps is None else len(steps)
-    stacked = _stacked(weights, outputs, lead if steps is None else (*lead, frames))
+    stacked = _stacked(
+        weights, outputs, lead if steps is None else (*lead, frames), solution.outputs
+    )
     _check_finite(stacked, converged, outputs)
     stacked, states = stacked.reshape(count, frames, stacked.shape[-1]), solution._states
     states = states.reshape(count, frames, states.shape[-1])

@@ -226,11 +226,17 @@ class ModelData:
     bases: Bases | None = None
     formulas: Formulas | None = None  # that give the outputs from the functionals, if any do
     hidden_steps: int = 0  # passes that show no results, since their function never yields
+    heeds_guards: bool = False  # see c/model.h; training does not, since no basis could mend that
 
     @property
     def steps(self) -> int:
         """The number of passes, as the user sees a run."""
         return self.plan.steps - self.hidden_steps
+
+    @property
+    def growing(self) -> tuple[str, ...]:
+        """The outputs that have the length of their run."""
+        return tuple(self.formulas.growing) if self.formulas else ()
 
     @property
     def output_shapes(self) -> dict[str, tuple[int, ...]]:

@@ -26,6 +26,7 @@ from firedrake_roc.ranges.neighbours import nearest
 PLAIN, WITH_GRADIENTS, SWEEP = range(3)
 FAILED, OUTSIDE, NOT_FINITE, NO_MEMORY, INVERTED = 1, 2, 4, 8, 16
 INPUT_OUTSIDE, STATE_OUTSIDE = 128, 256
+NEW_WAY, ENDLESS, FIRST_BLOCK_BIT = 8192, 16384, 16
 
 # Solves or time steps in one call. Short calls load threads evenly, and let Ctrl-C through.
 _CHUNK = 512
@@ -129,7 +130,9 @@ class Engine:
         spans = len(data.each), len(data.truncations)
         self.layout = Layout(*sizes, data.output_names, factors, lineage, frames, steps, *spans)
         if any(data.output_shapes.values()):
-            self.layout = replace(self.layout, output_shapes=data.output_shapes)
+            self.layout = replace(
+                self.layout, output_shapes=data.output_shapes, growing=data.growing
+            )
         self.ints, self.reals = pack(data, all_rows)
         self._data, self._kernels, self._driver = data, kernels, load_driver()
         self._bind(None)

@@ -81,6 +81,7 @@ def _values(data: ModelData, engine: Engine, name: str) -> dict[str, Any]:
         "limits": ascii((layout.steps, data.plan.ending, data.plan.prepared)),
         "carries": layout.carries,
         "identity": ascii(layout.identity.hex()),
+        "growing": ascii(data.growing),
         "output_shapes": ascii(data.output_shapes),
         "output_factors": ascii([repr(k) for k in layout.output_factors]),
         "c_output_factors": c_numbers(np.append(layout.output_factors, 0)),

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from firedrake_roc.online.records import C_DIRECTORY, struct
 
 _ENUM = (C_DIRECTORY / "formulas.h").read_text().split("enum {")[1].split("}")[0]
 KINDS: tuple[str, ...] = tuple(re.findall(r"NODE_(\w+)", _ENUM))
-NUMBER, PARAMETER, LARGEST_ROW = KINDS[:3]
+NUMBER, PARAMETER, STEPS, LARGEST_ROW = KINDS[:4]
 # By name, the functions that a node can apply.
 FUNCTIONS: dict[str, np.ufunc] = {
-    name: getattr(np, name, None) or getattr(special, name) for name in KINDS[3:]
+    name: getattr(np, name, None) or getattr(special, name) for name in KINDS[4:]
 }
 
 
@@ -34,7 +34,8 @@ class Formulas:
     Attributes
     ----------
     nodes
-        Each is a kind and two integers a and b. A leaf is ``numbers[a]``, parameter a, or the
+        Each is a kind and two integers a and b. A leaf is ``numbers[a]``, parameter a, the number
+        of steps, or the
         largest of the functionals' rows from a to before b. A function has the nodes a and b as
         its operands, or a twice.
     starts
@@ -46,6 +47,9 @@ class Formulas:
         read those of earlier steps.
     shapes, groups
         The shape of each result by name. For each scalar, the group that shares its estimate.
+    growing
+        For each list that grows with a steered run, how many more entries it has than that has
+        steps. Its shape is that of the longest run.
     """
 
     nodes: list[tuple[str, int, int]]
@@ -55,11 +59,21 @@ class Formulas:
     hidden_steps: int
     shapes: dict[str, tuple[int, ...]]
     groups: np.ndarray
+    growing: dict[str, int] = field(default_factory=dict)
 
     @property
     def steps(self) -> np.ndarray:
         """Those that have nodes."""
         return np.flatnonzero(np.diff(self.starts))
+
+    @property
+    def least_steps(self) -> list[int]:
+        """For each scalar result, how many steps a run must make to have it."""
+        return [
+            index[0] + 1 - self.growing[name] if name in self.growing else 0
+            for name, shape in self.shapes.items()
+            for index in np.ndindex(shape)
+        ]
 
     def on_rows(self, counts: tuple[int, ...]) -> "Formulas":
         """Return the same, once each row that they read has been replaced by so many."""
@@ -73,8 +87,8 @@ class Formulas:
     def _evaluate(self, segment: int, mu: np.ndarray, rows: np.ndarray, values: dict) -> None:
         for number in range(self.starts[segment], self.starts[segment + 1]):
             kind, a, b = self.nodes[number]
-            if kind == NUMBER:
-                values[number] = np.full(rows.shape[:-1], self.numbers[a])
+            if kind in (NUMBER, STEPS):  # training takes a count of steps to be right
+                values[number] = np.full(rows.shape[:-1], self.numbers[a] if kind == NUMBER else 0)
             elif kind == PARAMETER:
                 values[number] = np.broadcast_to(mu[:, a], rows.shape[:-1])
             elif kind == LARGEST_ROW:
@@ -123,5 +137,6 @@ def packed(formulas: Formulas | None) -> dict[str, Any]:
         "segments": len(starts) - 1,
         "segment_start": starts,
         "result_node": formulas.results if formulas else (),
+        "result_steps": formulas.least_steps if formulas else (),
         "numbers": formulas.numbers if formulas else (),
     }

@@ -357,6 +357,7 @@ def pack(
         stride=1 if plan.inputs else max(1, plan.steps // _WATCHED_STEPS),
         outputs=data.formulas.results.shape[1] if data.formulas else data.functionals.rows,
         hidden_steps=data.hidden_steps,
+        heeds_guards=data.heeds_guards,
         equations=len(data.equations),
         scratch=_scratch_size(data),
         tolerance=top.tolerance,

@@ -23,12 +23,15 @@ class Instruction:
         gets its place in ``Model.arguments``, and for an array of reals, in ``Model.tables``.
     slots, clocks
         What it writes. Clocks go by their places among the symbols.
+    place
+        That of a guard, in the user's source.
     """
 
     operation: str
     arguments: dict[str, Any] = field(default_factory=dict)
     slots: tuple[int, ...] = ()
     clocks: range = range(0)
+    place: str = ""
 
     @property
     def equation(self) -> int | None:
@@ -51,6 +54,29 @@ class Plan:
     ending: str = ""  # why a run cannot go beyond `steps`, with {} for the step that it would reach
     prepared: str = ""  # what the first passes compute from the parameters, for all later ones
     reads_the_time: bool = False  # whether a run depends on a clock that counts its passes
+    most_visits: int = 0  # as for a `Program`
+    has_end: bool = False  # whether a steered run must have ended by the last of the steps
+
+    @cached_property
+    def _steers(self) -> dict[int, Instruction]:
+        """The last instruction of each block of a steered program."""
+        every = (instruction for each in self.passes for instruction in each)
+        return {each.arguments["block"]: each for each in every if each.operation == "steer"}
+
+    def place_of(self, block: int) -> str:
+        """Return that of a block's guard, or else that of any."""
+        places = [each.place for each in (self._steers[block], *self._steers.values())]
+        return next(filter(None, places), "the function")
+
+    def _block_starts(self) -> np.ndarray:
+        """Return where each block begins in each pass, or -1. The start's lines precede all."""
+        starts = np.full((len(self.passes), max(self._steers, default=-1) + 1), -1)
+        for number, each in enumerate(self.passes):
+            first = 0 if number else self.initial_equations
+            for k, instruction in enumerate(each):
+                if instruction.operation == "steer":
+                    starts[number, instruction.arguments["block"]], first = first, k + 1
+        return starts
 
     def instructions_at(self, step: int) -> tuple[Instruction, ...]:
         """Return those that lead to a step."""
@@ -80,6 +106,12 @@ class Plan:
             "steps": self.steps,
             "horizon": self.steps if self.ending else 0,
             "inputs": len(self.inputs),
+            "blocks": self._block_starts().shape[1],
+            "block_start": self._block_starts(),
+            "guards": max((each.arguments["guard"] for each in self._steers.values()), default=-1)
+            + 1,
+            "most_visits": self.most_visits,
+            "last_step": self.steps if self.has_end else -1,
         }
 
 

@@ -7,7 +7,16 @@ import numpy as np
 from firedrake_roc.exceptions import ReducedSolveError, ROCWarning
 from firedrake_roc.online.adjoint import WHY_NOT_FINITE
 from firedrake_roc.online.data import ModelData
-from firedrake_roc.online.engine import FAILED, INPUT_OUTSIDE, INVERTED, OUTSIDE, STATE_OUTSIDE
+from firedrake_roc.online.engine import (
+    ENDLESS,
+    FAILED,
+    FIRST_BLOCK_BIT,
+    INPUT_OUTSIDE,
+    INVERTED,
+    NEW_WAY,
+    OUTSIDE,
+    STATE_OUTSIDE,
+)
 from firedrake_roc.online.solution import ReducedSolution
 from firedrake_roc.ranges.space import listed
 
@@ -46,8 +55,18 @@ def _departures(data: ModelData, mu: np.ndarray, status: int, signals: list) -> 
     return found
 
 
-def _failure(data: ModelData, solution: ReducedSolution, is_inverted: bool) -> str:
-    where = data.space.describe(solution.parameters) or "these inputs"
+def _failure(data: ModelData, solution: ReducedSolution, is_inverted: bool, status: int) -> str:
+    where, plan = data.space.describe(solution.parameters) or "these inputs", data.plan
+    if status & (NEW_WAY | ENDLESS):
+        place, step = plan.place_of(status >> FIRST_BLOCK_BIT), solution.iterations
+        if status & NEW_WAY:
+            return (
+                f"At {where}, in step {step}, the test in {place} led where no truth run has gone."
+            )
+        return (
+            f"At {where}, in step {step}, the loop that {place} tests has reached its limit: "
+            f"{plan.steps} steps, each of {plan.most_visits} blocks of lines."
+        )
     if is_inverted:
         return f"The shape at {where} inverts a cell. Narrow the range, or change the map."
     if data.plan.steps:
@@ -62,7 +81,7 @@ def report(data: ModelData, solution: ReducedSolution, status: int, signals: lis
     if status & FAILED and solution.parameters.ndim == 1:
         advice = "Check that the problem has a solution there, and train further."
         advice = " ".join(messages) or advice * (not status & INVERTED)
-        failure = _failure(data, solution, bool(status & INVERTED))
+        failure = _failure(data, solution, bool(status & INVERTED), status)
         raise ReducedSolveError(f"{failure} {advice}".strip())
     if status & FAILED:
         failed = np.flatnonzero(~solution.converged)
@@ -71,7 +90,7 @@ def report(data: ModelData, solution: ReducedSolution, status: int, signals: lis
         messages.append(
             f"{len(failed)} of {len(solution.converged)} reduced solves did not converge. Their "
             "results are NaN: select the others with `converged`. The first: "
-            + _failure(data, solution[failed[0]], is_inverted)
+            + _failure(data, solution[failed[0]], is_inverted, status * (len(failed) == 1))
         )
     if messages:
         warnings.warn(" ".join(messages), ROCWarning, stacklevel=4)

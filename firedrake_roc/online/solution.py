@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from firedrake_roc.online.adjoint import by_shapes
+from firedrake_roc.online.adjoint import by_shapes, shortened
 from firedrake_roc.online.steps import PROGRESS
 
 # The start of a record, as ``c/driver.c`` writes it.
@@ -31,6 +31,7 @@ class Layout:
     carries: tuple[int, int] = (0, 0)  # the length of a loop's carry, and with gradients
     identity: bytes = b""  # the same for models that can go on from each other's runs
     output_shapes: dict[str, tuple[int, ...]] | None = None  # if any output is an array
+    growing: tuple[str, ...] = ()  # the outputs that have the length of their run
 
     @property
     def coefficients(self) -> int:
@@ -155,6 +156,16 @@ class ReducedSolution:
         return flat.reshape(*flat.shape[:-1], flat.shape[-1] // p, p)
 
     @property
+    def _flat_outputs(self) -> np.ndarray:
+        return self._layout.unfolded(self._records)[..., self._layout.state : self._layout.results]
+
+    def _named(self, flat: np.ndarray, axis: int | None = None) -> dict[str, Any]:
+        """Split an axis that goes by the scalar outputs, as `by_shapes` does."""
+        shapes, growing = self._layout.output_shapes or {}, self._layout.growing
+        outputs = by_shapes(self._flat_outputs, shapes) if growing else {}
+        return shortened(by_shapes(flat, shapes, axis), outputs, growing, self.parameters.ndim - 1)
+
+    @property
     def parameters(self) -> np.ndarray:
         """The p parameter values, flat and in declaration order."""
         return np.asarray(self._mu, dtype=float)
@@ -193,8 +204,7 @@ class ReducedSolution:
         """The value of each output, by name."""
         layout = self._layout
         if layout.output_shapes:
-            flat = layout.unfolded(self._records)[..., layout.state : layout.results]
-            return by_shapes(flat, layout.output_shapes)
+            return self._named(self._flat_outputs)
         if layout.frames is None:
             named = enumerate(layout.output_names, HEADER + layout.fields + layout.state)
             return {name: self._entry(index, float) for index, name in named}
@@ -206,7 +216,7 @@ class ReducedSolution:
         """An estimate of each output's error, in its own units. For a loop, at the worst step."""
         layout, fields = self._layout, self.error_estimate
         if layout.output_shapes:
-            return by_shapes(np.multiply.outer(fields, layout.output_factors), layout.output_shapes)
+            return self._named(np.multiply.outer(fields, layout.output_factors))
         return {name: k * fields for name, k in zip(layout.output_names, layout.output_factors)}
 
     @property
@@ -214,7 +224,7 @@ class ReducedSolution:
         """The p derivatives of each output, by name. Needs ``gradients=True``."""
         rows = self._derivatives()
         if self._layout.output_shapes:
-            return by_shapes(rows, self._layout.output_shapes, rows.ndim - 2)
+            return self._named(rows, rows.ndim - 2)
         return {name: rows[..., k, :] for k, name in enumerate(self._layout.output_names)}
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-PROGRESS = 8  # the numbers that a carry starts with, as in ``c/run.h``; the first is the step
+PROGRESS = 13  # the numbers that a carry starts with, as in ``c/run.h``; the first is the step
 
 
 def recorded_steps(record: Any, steps: int) -> np.ndarray:

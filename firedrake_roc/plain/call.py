@@ -24,10 +24,13 @@ class Call(Simulation):
         One for each of the `parameters`.
     partitions
         Those of its meshes, which are the same in each call.
+    lone_reductions
+        The lines in which only some ranks reduce a field's values, once a record has shown those.
     """
 
     names: tuple[str, ...]
     partitions: dict = field(default_factory=dict)
+    lone_reductions: frozenset[str] | None = None
 
     def _by_name(self, part: slice, value_of: Callable[[fd.Constant], Any]) -> dict[str, Any]:
         return dict(zip(self.names[part], map(value_of, self.parameters[part])))

@@ -9,10 +9,9 @@ import numpy as np
 from mpi4py.MPI import COMM_WORLD
 
 from firedrake_roc.backend.arrays import owned
-from firedrake_roc.backend.meshes import numbering
 from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.operations.readings import Probe
-from firedrake_roc.plain.meshes import Coordinates
+from firedrake_roc.plain.meshes import Coordinates, check_topology
 from firedrake_roc.plain.recorder import CallRecorder, Guard
 from firedrake_roc.plain.results import Results
 from firedrake_roc.program.flow import Variable
@@ -110,9 +109,9 @@ def check_formulas(results: Results, step: int) -> None:
         return has_symbol(formula) and (formula.step < step or formula.function is None)
 
     noisy = values_with_noise(results.entries, held_value, is_checked)
-    for name, entry, *pair in zip(results.names, results.entries, noisy, results.values):
+    for name, entry, ours, value in zip(results.names, results.entries, noisy, results.values):
         is_of_ranks = isinstance(entry, Formula) and entry.is_local and COMM_WORLD.size > 1
-        if not (is_of_ranks or is_near(*pair)):
+        if not (is_of_ranks or is_near(ours, value)):
             raise refuse(
                 f"the way that {name!r} is computed, in {results.place}: a function of NumPy's "
                 "is not followed in this case",
@@ -138,12 +137,8 @@ def check_across_ranks(results: Results, liveness: Liveness) -> None:
             "Return the same on every rank. Of a nodal maximum, take comm.allreduce(value, max).",
         )
 
-    def whole_value(leaf: Formula) -> float:
-        own = held_value(leaf)
-        return leaf.over_ranks(comm.allgather(own)) if leaf.over_ranks else own
-
     for k in np.flatnonzero(is_local) if comm.size > 1 else ():
-        expected, name = evaluated(results.entries[k], whole_value), results.names[k]
+        expected, name = evaluated(results.entries[k], held_value), results.names[k]
         is_whole = np.isclose(comm.allgather(results.values[k]), expected, _SAME_NUMBER, 0)
         if not is_whole.any():
             what = (
@@ -228,13 +223,9 @@ class CheckedCall(CheckedRun):
     def _check_mesh(self, number: int) -> None:
         meshes = self._recorder.meshes
         if number == self._mesh:
-            if self._anywhere(
-                numbering(meshes.made[number]) != numbering(self._first.meshes.made[number])
-            ):
-                raise refuse(
-                    f"a parameter that changes the mesh's topology, in {meshes.places[number]}",
-                    "Keep its cells the same, and let the parameters set its lengths alone.",
-                )
+            check_topology(
+                meshes.made[number], self._first.meshes.made[number], meshes.places[number]
+            )
 
     def _check_shape(self, line: RecordedLine) -> None:
         if self._mesh is None or self._mesh >= len(made := self._recorder.meshes.made):
@@ -256,12 +247,13 @@ class CheckedCall(CheckedRun):
     def _new_starts(self) -> list[Variable]:
         return [each for each in super()._new_starts() if not isinstance(each, Coordinates)]
 
+    def _note_difference(self, line: RecordedLine) -> None:
+        recorded = self._record.all_lines[line.number : line.number + 1]
+        if recorded and not self._differing and recorded[0].pattern.key == line.pattern.key:
+            self._differing += [line.place] * bool(line.difference(recorded[0]))
+
     def _check_line(self, line: RecordedLine, call: Pattern) -> None:
-        for recorded in (
-            () if self._differing else self._record.all_lines[line.number : line.number + 1]
-        ):
-            is_alike = recorded.pattern.key == line.pattern.key
-            self._differing += [line.place] * bool(is_alike and line.difference(recorded))
+        self._note_difference(line)
         is_needed = self._liveness.follows(line) or family(line.writes[0]) in self._read
         if is_needed and line.operation.reads_the_mesh and not line.is_preparation:
             self._check_shape(line)

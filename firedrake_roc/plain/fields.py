@@ -1,5 +1,6 @@
 """Record what a function does with the values of fields: at their nodes, and at points."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -28,11 +29,19 @@ from firedrake_roc.operations.unsupported import Unsupported
 from firedrake_roc.plain import nodal
 from firedrake_roc.plain.call import Call
 from firedrake_roc.plain.stepping import SteppingRecorder
+from firedrake_roc.recording.places import caller
 from firedrake_roc.recording.watcher import Field
-from firedrake_roc.statement.expressions import components, data_of, value_of
+from firedrake_roc.statement.expressions import components, data_of
 from firedrake_roc.tracing.arrays import Nodes, Traced, array_leaf, with_entries
 from firedrake_roc.tracing.formula import Formula, evaluated, has_symbol
-from firedrake_roc.tracing.numbers import Number, formula_of, is_live, number
+from firedrake_roc.tracing.numbers import (
+    Number,
+    constant_of,
+    formula_of,
+    held_value,
+    is_live,
+    number,
+)
 from firedrake_roc.tracing.shadows import Shadows
 
 # So many values on a VertexOnlyMesh are followed. Each is a line, in every step.
@@ -45,6 +54,12 @@ class _PointValues(NamedTuple):
 
     function: fd.Function
     points: np.ndarray
+
+
+class _Entries(NamedTuple):
+    """A call that returns a Constant's values."""
+
+    constant: fd.Constant
 
 
 def _at_points(function: Any, points: Any) -> _PointValues | None:
@@ -61,15 +76,18 @@ def _points_of(cloud: Any) -> list[tuple]:
 class FieldRecorder(SteppingRecorder):
     """Hands the user's code traced arrays, and is their `NodalTracer`."""
 
+    simulation: Call
     methods = SteppingRecorder.methods | {
         fd.PointEvaluator: {"evaluate": lambda self, function: _at_points(function, self.points)},
         fd.Function: METHODS[fd.Function]
         | {calls.POINT_EVALUATION: lambda self, *point, **_: _at_points(self, point)},
+        fd.Constant: METHODS[fd.Constant] | {"values": _Entries},
     }
 
     def __init__(self, simulation: Call, known: list, on_line: Callable) -> None:
         super().__init__(simulation, known, on_line)
         self._shadows = Shadows([getattr(simulation.unwrapped, "__globals__", {})])
+        self.reductions: set[str] = set()  # the lines that have reduced a field's values
         # For a field that was interpolated with access=MAX: its last write, and the expression.
         self._maxima: dict[Any, tuple] = {}
         # For a field on a VertexOnlyMesh: its last write, and by point the formulas of its values.
@@ -88,6 +106,8 @@ class FieldRecorder(SteppingRecorder):
 
     def on_call(self, description: Any, run: Callable[[], Any]) -> Any:
         """Make a call, record it, and return its result."""
+        if isinstance(description, _Entries):
+            return self._entries_of(description.constant, run())
         if not isinstance(description, _PointValues):
             return super().on_call(description, run)
         self._arrive(self._whereabouts())
@@ -99,6 +119,16 @@ class FieldRecorder(SteppingRecorder):
         if isinstance(values, list):
             return [with_entries(value, formulas[k, ...], self) for k, value in enumerate(values)]
         return with_entries(values, formulas, self)
+
+    def _entries_of(self, constant: fd.Constant, values: np.ndarray) -> Any:
+        """Return a Constant's values, traced if they follow from the parameters."""
+        (field,) = self.watcher.fields_of(constant)
+        if not (field.follows_parameters and self.follows(caller(sys._getframe()))):
+            self.read_by_python.add(field.variable)
+            return values
+        entries = (partial(Evaluate, value=entry) for entry in components(constant))
+        formulas = [formula_of(self._take(*each)) for each in zip(entries, values)]
+        return with_entries(values, np.array(formulas, dtype=object), self)
 
     def _probed(self, expression: Any, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return a formula for each of an expression's values at some points."""
@@ -115,10 +145,8 @@ class FieldRecorder(SteppingRecorder):
         if isinstance(operation, Interpolate):
             self._note_cloud(operation.target, *operation.interpolation.ufl_operands)
         elif isinstance(operation, Unsupported) and len(operation.operands) == 1:
-            if (
-                isinstance(given := operation.operands[0], ufl.Interpolate)
-                and given.options.access == fd.MAX
-            ):
+            given = operation.operands[0]
+            if isinstance(given, fd.Interpolate) and given.options.access == fd.MAX:
                 field = self.watcher.fields_of(operation.target)[0]
                 self._maxima[field.variable] = field.last_write, *given.ufl_operands
         return result
@@ -184,14 +212,8 @@ class FieldRecorder(SteppingRecorder):
             copy = nodal.copying(nodes)  # it keeps the field alive
             return nodal.with_field(nodes, self._record_made(copy))
 
-    def _value_of(self, formula: Formula) -> float:
-        return evaluated(formula, lambda leaf: value_of(leaf.symbol).item(), stops=has_symbol)
-
     def _nodal_lines(self, space: Any, shape: tuple) -> nodal.NodalLines:
-        def symbol(formula: Formula) -> Any:
-            value = 0.0 if has_symbol(formula) else self._value_of(formula)
-            return Number(value, formula, self).constant()
-
+        symbol = partial(constant_of, tracer=self)
         return nodal.NodalLines(
             space, shape, symbol, lambda f: self._add_made(f, self._whereabouts())
         )
@@ -200,7 +222,11 @@ class FieldRecorder(SteppingRecorder):
         """Return a field that has a formula's values. Unless it is one, a new line makes that."""
         if nodal.is_field(formula):
             return formula.leaf
-        operation = nodal.materialising(formula, self._nodal_lines, self._value_of)
+        operation = nodal.materialising(
+            formula,
+            self._nodal_lines,
+            lambda scalar: evaluated(scalar, held_value, stops=has_symbol),
+        )
         return nodal.nodes_of(self._record_made(operation), owned(operation.target))
 
     def _in_cells(self, formula: Formula) -> Formula | None:
@@ -228,16 +254,24 @@ class FieldRecorder(SteppingRecorder):
         leaf = array_leaf(nodal.nodes_of(made, owned(broken)))
         return abs(leaf) if is_magnitude else leaf
 
+    def _over_ranks(self, value: float, kind: Kind, comm: Any) -> float:
+        """Return a reduction over all ranks, unless some may not come to this line."""
+        self.reductions.add(place := self._whereabouts().place)
+        lone = self.simulation.lone_reductions
+        return value if lone is None or place in lone else _OVER_RANKS[kind](comm.allgather(value))
+
     def _reduced(self, formula: Formula, kind: Kind, signs: tuple, rows: Any, value: float) -> Any:
-        reduce = partial(
-            nodal.reducing, nodes=self._as_field(formula), kind=kind, signs=signs, rows=rows
-        )
-        if is_live(taken := self._take(reduce, value)) and kind != Kind.LARGEST:
+        """Return this rank's share of a reduction. Its Constant holds the whole."""
+        nodes = self._as_field(formula)
+        reduce = partial(nodal.reducing, nodes=nodes, kind=kind, signs=signs, rows=rows)
+        whole = self._over_ranks(value, kind, nodes.field.function.comm)
+        if is_live(taken := self._take(reduce, whole)) and kind != Kind.LARGEST:
             # No output can be such a number, so a result reads it from the line's Constant.
-            taken = self._take(partial(Evaluate, value=taken.symbol()), value)
-        if is_live(taken):
-            taken.formula.is_local, taken.formula.over_ranks = True, _OVER_RANKS[kind]
-        return taken
+            taken = self._take(partial(Evaluate, value=taken.symbol()), whole)
+        if not is_live(taken):
+            return value
+        taken.formula.is_local = True
+        return Number(value, taken.formula, self)
 
     def _largest(self, formula: Formula, rows: Any, value: float) -> Any:
         if rows is None and (in_cells := self._in_cells(formula)) is not None:

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_roc.online.formulas import LARGEST_ROW, NUMBER, PARAMETER, Formulas
+from firedrake_roc.online.formulas import LARGEST_ROW, NUMBER, PARAMETER, STEPS, Formulas
 from firedrake_roc.plain.results import Results
 from firedrake_roc.recording.lines import RecordedLine
 from firedrake_roc.tracing.formula import Formula, in_order
 
 # The formulas of so many first yields may differ from those of all later ones.
 _OPENING = 3
+
+LENGTH = "length"  # the leaf that stands for the number of steps that a run has made
 
 Entries = list[Formula | float]
 
@@ -33,7 +35,7 @@ def _outline(entry: Any, step: int) -> list | None:
     if any(map(is_earlier, places)):
         return None
     return [
-        (f.leaf.place, f.leaf.pattern.shape) if isinstance(f.leaf, RecordedLine) else f.leaf
+        getattr(f.leaf, "lineage", f.leaf)
         if f.function is None
         else (f.function, *((places[o],) if isinstance(o, Formula) else o for o in f.operands))
         for f in places
@@ -43,9 +45,9 @@ def _outline(entry: Any, step: int) -> list | None:
 def yielded_entries(results: list[Results], holds_all: bool = False) -> list[Entries]:
     """Return the entries of each yield.
 
-    An entry keeps its formula if that reads its own step alone, and is the same in all steps after the
-    first few, as ``norm(u) / k`` is. Any other, such as a running total, is read from its Constant,
-    so that the program's lines compute it. With `holds_all`, all are.
+    An entry keeps its formula if that reads its own step alone, and is the same in all steps after
+    the first few, as ``norm(u) / k`` is. Any other, such as a running total, is read from its
+    Constant, so that the program's lines compute it. With `holds_all`, all are.
     """
     columns, first = [], min(_OPENING, len(results) - 1)
     for k in range(len(results[0].entries)):
@@ -60,8 +62,7 @@ def _groups(names: list[str], entries: Entries) -> np.ndarray:
     """Group the entries of each result that come from the same lines. They share an estimate."""
     sources: dict[Any, frozenset] = {}
     for formula in in_order(entries):
-        line = formula.leaf
-        own = [(line.place, line.pattern.shape)] if isinstance(line, RecordedLine) else []
+        own = [formula.leaf.lineage] if formula.is_measured and formula.function is None else []
         inner = (sources[o] for o in formula.operands if isinstance(o, Formula))
         sources[formula] = frozenset(own).union(*inner)
     numbers: dict[Hashable, int] = {}
@@ -72,7 +73,7 @@ def _groups(names: list[str], entries: Entries) -> np.ndarray:
 class _Nodes:
     """A list of nodes that grows. A leaf has the one row of its reading, for now."""
 
-    def __init__(self, reading_of: Callable[[RecordedLine], int]) -> None:
+    def __init__(self, reading_of: Callable[[Any], int]) -> None:
         self._reading_of = reading_of
         self.nodes: list[tuple[str, int, int]] = []
         self.numbers: dict[float, int] = {}
@@ -93,7 +94,9 @@ class _Nodes:
         if formula.function is not None:
             operands = [*map(self.place_of, formula.operands)]
             node = formula.function.__name__, operands[0], operands[-1]
-        elif isinstance(formula.leaf, RecordedLine):
+        elif formula.leaf == LENGTH:
+            node = STEPS, 0, 0
+        elif formula.is_measured:
             node = LARGEST_ROW, (row := self._reading_of(formula.leaf)), row + 1
         else:
             node = PARAMETER, formula.leaf, 0
@@ -114,11 +117,19 @@ class _Nodes:
         )
 
 
-def of_return(results: Results, steps: int, reading_of: Callable[[RecordedLine], int]) -> Formulas:
-    """Return the formulas of a function that never yields. Each runs as soon as it can."""
+def of_return(
+    results: Results, steps: int, reading_of: Callable[[Any], int], is_open: bool = False
+) -> Formulas:
+    """Return the formulas of a function that never yields. Each runs as soon as it can.
+
+    If a guard ends the run, it `is_open`. Then the nodes of the last of the `steps` run at its end.
+    """
     nodes, order = _Nodes(reading_of), in_order(results.entries)
-    first = min((each.step for each in order if each.is_measured), default=steps)
-    last = max([first, *(each.step for each in order)])
+    for formula in (each for each in order if is_open):
+        steps_before = (each.step for each in formula.operands if isinstance(each, Formula))
+        formula.step = max(formula.step, *steps_before, steps if formula.leaf == LENGTH else 0)
+    first = 0 if is_open else min((each.step for each in order if each.is_measured), default=steps)
+    last = steps if is_open else max([first, *(each.step for each in order)])
     counts = np.zeros(steps + 1, dtype=int)
     for formula in sorted(order, key=lambda each: max(each.step, first)):
         before = len(nodes.nodes)
@@ -137,7 +148,7 @@ def _segments(entries: list[Entries], nodes: _Nodes) -> Iterator[list[int]]:
         yield [*map(nodes.place_of, each)]
 
 
-def settles_at(entries: list[Entries], reading_of: Callable[[RecordedLine], int]) -> int:
+def settles_at(entries: list[Entries], reading_of: Callable[[Any], int]) -> int:
     """Return the first step whose nodes serve all later ones."""
     alone = []
     for each in entries:
@@ -146,9 +157,7 @@ def settles_at(entries: list[Entries], reading_of: Callable[[RecordedLine], int]
     return next((step + 1 for step in reversed(range(len(alone))) if alone[step] != alone[-1]), 0)
 
 
-def of_yields(
-    entries: list[Entries], last: Results, reading_of: Callable[[RecordedLine], int]
-) -> Formulas:
+def of_yields(entries: list[Entries], last: Results, reading_of: Callable[[Any], int]) -> Formulas:
     """Return the formulas of a function that yields some entries at each step."""
     nodes, starts, results = _Nodes(reading_of), [0], []
     for places in _segments(entries[: settles_at(entries, reading_of) + 1], nodes):

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from itertools import count, islice
 from typing import Any, cast
@@ -158,10 +158,20 @@ class PlainFunction(RecordedFunction):
             except fd.ConvergenceError:
                 if attempt + 1 == _TRIED:
                     raise
+        self._rehearsed = rehearsed
+        record = self._record_once(known)
+        comms = (line.target.space.comm for line in record.lines if not line.target.is_constant)
+        if (comm := next(comms, fd.COMM_SELF)).size == 1:
+            return record
+        shares = comm.allgather(cast(CallRecorder, record.recorder).reductions)
+        lone = set.union(*shares) - set.intersection(*shares)
+        self._call = replace(self._call, lone_reductions=frozenset(lone))
+        return self._record_once(known) if any(shares) else record
+
+    def _record_once(self, known: list) -> Record:
         lines: list[RecordedLine] = []
         recorder = CallRecorder(self._call, known, lambda line, _: lines.append(line))
         steps, _ = make_steps(recorder, [], None)
-        self._rehearsed = rehearsed
         return Record(recorder, steps, lines, set(), (0, {}))
 
     @staticmethod
@@ -182,7 +192,9 @@ class PlainFunction(RecordedFunction):
         if not isinstance(returned := call.start(plain_value), Iterator):
             yield by_name(returned, call.place)
             return
-        with closing(returned) if inspect.isgenerator(returned) else nullcontext():
+        with ExitStack() as stack:
+            if inspect.isgenerator(returned):
+                stack.callback(returned.close)
             for step in count():
                 if step and signals is not None and len(signals[step - 1 :]):
                     present = np.concatenate([owned(item).ravel() for item in self._parameters])
@@ -263,22 +275,39 @@ class PlainFunction(RecordedFunction):
                 own[operand] = whole if operand.component is None else whole.sub(operand.component)
         return fixed | {operand.variables[0] for operand in own}, objects | own
 
-    def try_other_ways(self) -> None:
-        """Call the function on each way that its guards can take, as far as the parameters decide."""
-        points = np.vstack([self.point_of_record, self._space.sample(_GUARD_SAMPLES, 0)])
+    @property
+    def witnesses(self) -> list:
+        """Where further runs were recorded. Only a steered function has any."""
+        return []
+
+    @property
+    def guards(self) -> list[Guard]:
+        """Those of the first record."""
+        return self._recorder.guards
+
+    def samples(self) -> np.ndarray:
+        """Return the points at which guards are evaluated. The first is the record's."""
+        return np.vstack([self.point_of_record, self._space.sample(_GUARD_SAMPLES, 0)])
+
+    def try_other_ways(self, guards_at: Callable[[np.ndarray], list[Guard]] | None = None) -> None:
+        """Call the function on each way through its guards that the parameters decide.
+
+        `guards_at` makes such a call, and returns the guards that it has met.
+        """
+        points, guards_at = self.samples(), guards_at or self._guards_at
         is_tried = np.zeros(len(points), dtype=bool)
         guards, number, comm = self._recorder.guards, 0, self.liveness.comm
         for _ in range(_MOST_WAYS):
             is_tried |= reduced(comm, ~on_the_same_way(guards, points, number)) == 0
             if is_tried.all():
                 return
-            guards = self._guards_at(points[number := int(is_tried.argmin())])
+            guards = guards_at(points[number := int(is_tried.argmin())])
         places = dict.fromkeys(
             g.place for g in guards if not on_the_same_way([g], points, number).all()
         )
         warnings.warn(
-            f"The parameters decide among more than {_MOST_WAYS} ways, in {' and '.join(places)}, and "
-            "the rest were not tried. If a result depends on that, validate the model.",
+            f"The parameters decide among more than {_MOST_WAYS} ways, in {' and '.join(places)}, "
+            "and the rest were not tried. If a result depends on that, validate the model.",
             ROCWarning,
             stacklevel=6,
         )
@@ -340,6 +369,13 @@ class PlainFunction(RecordedFunction):
         finally:
             if self.shape:
                 self.shape.rest()
+
+    @contextmanager
+    def _mesh_kept(self) -> Iterator[None]:
+        """Allow a run to write the coordinates of the record's mesh."""
+        made = self._recorder.meshes.made
+        with self._restoring([] if self._mesh is None else [made[self._mesh].coordinates]):
+            yield
 
     def set_start(self) -> None:
         """Give what the function changes outside itself the values that the record found."""

@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
-from firedrake_roc.backend.arrays import owned, storage_of
+from firedrake_roc.backend.arrays import owned, storage_of, writable
 from firedrake_roc.backend.elements import scalar_element
-from firedrake_roc.backend.meshes import is_point_cloud, number_mesh, on_mesh
+from firedrake_roc.backend.meshes import is_point_cloud, number_mesh, numbering, on_mesh
 from firedrake_roc.backend.views import deep_copy, whole_of
 from firedrake_roc.operations.assign import Assign
 from firedrake_roc.operations.evaluate import Evaluate
@@ -22,6 +22,7 @@ from firedrake_roc.program.flow import Variable
 from firedrake_roc.recording.lines import Made
 from firedrake_roc.recording.watcher import Watcher
 from firedrake_roc.statement.expressions import among, components, data_of, replaced, shaped
+from firedrake_roc.statement.refusals import refuse
 from firedrake_roc.tracing.numbers import is_live
 
 # For Firedrake's meshes of a box, the variables that hold the two ends of each axis. None is 0.
@@ -54,6 +55,15 @@ def _firedrake_frames(frame: Any) -> dict[str, dict]:
     return found
 
 
+def check_topology(mesh: Any, earlier: Any, place: str) -> None:
+    """Refuse a mesh that has other cells than an earlier run's. It is collective."""
+    if mesh.comm.allreduce(numbering(mesh) != numbering(earlier)):
+        raise refuse(
+            f"a parameter that changes the mesh's topology, in {place}",
+            "Keep its cells the same, and let the parameters set its lengths alone.",
+        )
+
+
 class Meshes:
     """Follows the meshes of one run.
 
@@ -79,6 +89,8 @@ class Meshes:
         self._definitions: dict[Variable, Any] = {}
         self._ends: list[tuple[Any, Any]] = []  # of the last box
         self._unannounced = 0
+        self._reused: dict[int, Any] = {}  # by number
+        self._replaced: dict[Any, Any] = {}
 
     def own_variable(self, part: Any) -> Variable | None:
         """Return the variable of a field that Firedrake has made unheard, on one of the meshes."""
@@ -101,11 +113,27 @@ class Meshes:
         if self.settled is None:
             self.settled = [owned(mesh.coordinates).copy() for mesh in self.made]
 
+    def reuse(self, number: int, mesh: Any) -> None:
+        """Have an earlier run's mesh take the place of this run's, so that their forms can mix."""
+        self._reused[number] = mesh
+
+    def substitute(self, mesh: Any) -> Any:
+        """Return the mesh that the function gets for one that it has made."""
+        return self._replaced.get(mesh, mesh)
+
+    def _in_place_of(self, mesh: Any, earlier: Any, place: str) -> Any:
+        check_topology(mesh, earlier, place)
+        writable(earlier.coordinates)[...] = owned(mesh.coordinates)
+        self._replaced[mesh] = earlier
+        return earlier
+
     def add(self, mesh: Any, frame: FrameType, place: str) -> None:
         """Follow a mesh that has just been made, by the calls that lead to a frame."""
-        number_mesh(mesh, number := len(self.made))
+        source = self._watcher.known_field(storage_of(mesh.coordinates))
+        if (number := len(self.made)) in self._reused:
+            mesh = self._in_place_of(mesh, self._reused[number], place)
+        number_mesh(mesh, number)
         coordinates, variable = mesh.coordinates, Coordinates(number)
-        source = self._watcher.known_field(storage_of(coordinates))
         if source and source.variable in self._definitions:  # as in Mesh(function)
             shape = self._definitions[source.variable]
             fields = (f for f in data_of(shape) if isinstance(f, fd.Function))

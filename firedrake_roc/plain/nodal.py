@@ -147,7 +147,7 @@ class NodalLines:
         return in_ufl(value, lambda formula: self._leaf(formula.leaf, index))
 
     def whole(self, value: Any) -> Any:
-        """Return all components. A sum of whole vectors stays one, since the model has it exactly."""
+        """Return all components. A sum of whole vectors stays one, which the model has exactly."""
         entries = [self.expression(value, index) for index in np.ndindex(self._shape)]
         if self._shape and _is_sum_of_fields(value):
             return in_ufl(value, lambda formula: formula.leaf.field.function)

@@ -1,7 +1,8 @@
 """Record a function that makes its own meshes, and that may loop without a ``yield``."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -9,6 +10,7 @@ import numpy as np
 
 from firedrake_roc.backend import calls
 from firedrake_roc.backend.calls import unheard
+from firedrake_roc.backend.meshes import substituting
 from firedrake_roc.operations.calls import METHODS, Measurement
 from firedrake_roc.operations.operation import Operation
 from firedrake_roc.plain.meshes import Coordinates, Meshes
@@ -16,6 +18,7 @@ from firedrake_roc.recording.lines import RecordedLine
 from firedrake_roc.recording.patterns import Pattern
 from firedrake_roc.recording.places import Whereabouts
 from firedrake_roc.recording.recorder import Recorder, Simulation
+from firedrake_roc.recording.watcher import Field
 
 
 class _NewMesh(NamedTuple):
@@ -50,7 +53,11 @@ class SteppingRecorder(Recorder):
         self._visits: dict[int, int] = {}  # by call, the number of its last line in this step
         self._last_costly = -1  # likewise
         self._depth = 0  # of the lines that are being recorded within each other
-        self._returning: str | None = None  # the place, while the results are being taken
+
+    @contextmanager
+    def _listening(self) -> Iterator[None]:
+        with super()._listening(), substituting(self.meshes.substitute):
+            yield
 
     def _whereabouts(self) -> Whereabouts:
         where = super()._whereabouts()
@@ -60,13 +67,17 @@ class SteppingRecorder(Recorder):
         """Note that the function is at a line, and end the step if a pass begins there."""
         watcher, is_back = self.watcher, self._visits.get(where.call, np.inf) <= self._last_costly
         if is_back and not (self.yields or self._returning or self._depth):
-            watcher.end_step(where.place)
-            self._tell(self.on_hidden_step, watcher.step)
-            watcher.step, self._visits = watcher.step + 1, {}
+            self._end_hidden_step(where)
+            self._visits = {}
         self._visits[where.call] = self._lines
         self._first_steps.setdefault(where.call, watcher.step)
 
-    def _may_prepare(self, where: Whereabouts) -> bool:
+    def _end_hidden_step(self, where: Whereabouts) -> None:
+        self.watcher.end_step(where.place)
+        self._tell(self.on_hidden_step, self.watcher.step)
+        self.watcher.step += 1
+
+    def _may_prepare(self, where: Whereabouts, targets: list[Field]) -> bool:
         step = self.watcher.step
         is_new = not self.yields and self._first_steps.get(where.call, step) == step
         return not self._returning and (is_new or not step)

@@ -27,6 +27,8 @@ class Conventions:
         If not, a quadratic term counts as reading all fields of a mixed Function.
     probes_switches
         Whether a Dirichlet value moves with a shape as soon as the argument of a switch in it does.
+    ways
+        Where the runs of a steered function were recorded. `run_length` is then its limit.
     origin
         What a file says, to have these conventions again.
     """
@@ -39,6 +41,7 @@ class Conventions:
     least_slots: int = 0
     counts_single_fields: bool = True
     probes_switches: bool = True
+    ways: tuple = ()
     origin: dict[str, Any] = field(default_factory=dict)
 
 

@@ -85,8 +85,8 @@ def has_equation(primitives: Program) -> bool:
 
 def _hidden(operations: Sequence[Any]) -> dict[int, Any]:
     """Return the fields that lines write beside their targets, such as a stepper's stages."""
-    shown, hidden = variables_of([each.target for each in operations]), {}
-    for operation in operations:
+    shown, hidden = variables_of([each.target for each in operations if each.writes]), {}
+    for operation in (each for each in operations if each.writes):
         for primitive in operation.primitives:
             for item, part in zip(primitive.writes, cycle(operation.target.subfunctions)):
                 if whole_storage_of(item) not in shown:

@@ -64,11 +64,15 @@ class Program:
         The lines that lead to a step. Steps that run the same lines share one pass.
     steps
         The last step of the user's own run.
+    most_visits
+        If it is *steered*, how many blocks a step may go through. Its passes then have blocks that
+        run in any order, so their flow holds only roughly.
     """
 
     passes: tuple[Pass, ...]
     course: Course = Course()
     steps: int = 0
+    most_visits: int = 0
     _flows: dict[tuple[int, ...], Flow[Line]] = field(default_factory=dict, init=False)
 
     def at(self, step: int) -> Pass:

@@ -18,6 +18,7 @@ from firedrake_roc.outputs import PointValue
 from firedrake_roc.program.conventions import Conventions
 from firedrake_roc.program.flow import Variable
 from firedrake_roc.program.loop import Loop, has_equation, loop_of
+from firedrake_roc.program.program import Program
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.recording.checks import CheckedRun, check_record
 from firedrake_roc.recording.erratics import SEARCHED_RUNS, Erratics
@@ -246,10 +247,15 @@ class FunctionLoop:
         self.folding = Folding(liveness, self.allocation, self.doubles, conventions)
         self.positions = self.folding.positions
 
+    @property
+    def program(self) -> Program:
+        """On `doubles`."""
+        return self.folding.program
+
     @cached_property
     def loop(self) -> Loop:
         """What the model follows, on `doubles`."""
-        function, loop = self.recorded, loop_of(self.folding.program)
+        function, loop = self.recorded, loop_of(self.program)
         if not has_equation(loop.primitives):
             raise ValueError(function.nothing_to_reduce)
         hidden = {key: double for key, double in self._hidden().items() if key in loop.start}
@@ -312,12 +318,14 @@ class FunctionLoop:
         catch_up: Callable[[int], None],
         follow: Callable[[int], None],
         on_hidden_step: Callable[[int], None] = ignore,
+        jump: Callable[[int], None] = ignore,
     ) -> Generator[int, None, None]:
         """Call the function, and yield each step. The caller puts back what that writes.
 
         After each live line, `catch_up` is told how many lines of the program's pass come before
         it. Then the doubles get its result, and `follow` is told how many are done.
-        `on_hidden_step` is given each step that ends within a call.
+        `on_hidden_step` is given each step that ends within a call. Only a steered function
+        has a use for `jump`.
         """
 
         def on_line(line: RecordedLine, target: Any) -> None:

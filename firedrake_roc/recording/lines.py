@@ -33,11 +33,12 @@ class Made(NamedTuple):
     site: int  # stands for the place in the source, with the calls that led there
     number: int  # among those made there in that step
     is_traced: bool = False  # whether it is ours, and holds an assembled number
+    serial: int = 0  # in a steered function, which counts these in place of steps
 
 
 def family(variable: Variable) -> Variable:
     """Return what a variable has in common with those that the same line makes in other passes."""
-    return variable._replace(step=0) if isinstance(variable, Made) else variable
+    return variable._replace(step=0, serial=0) if isinstance(variable, Made) else variable
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,8 @@ class RecordedLine(Line):
         As for `Operation`.
     served
         If an Irksome stepper made the call, its solution.
+    is_new, is_of_results
+        Whether it makes its target, and whether it is ours and takes the function's results.
     is_reading
         Whether it only hands the function's result a number or a Function. The model then has no
         such line, and takes that at the end of the step.
@@ -121,6 +124,8 @@ class RecordedLine(Line):
     is_ours: bool = False
     served: Operand | None = None
     is_reading: bool = False
+    is_new: bool = False
+    is_of_results: bool = False
 
     @property
     def target(self) -> Operand:
@@ -153,6 +158,11 @@ class RecordedLine(Line):
     def is_plain(self) -> bool:
         """Whether it gives a Constant plain numbers."""
         return isinstance(self.operation, Evaluate) and self.operation.is_plain
+
+    @property
+    def lineage(self) -> tuple:
+        """What the readings of one line of the source have in common."""
+        return self.place, self.pattern.shape
 
     @property
     def description(self) -> str:

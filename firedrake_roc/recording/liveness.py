@@ -110,12 +110,13 @@ class Liveness:
     ) -> None:
         self.record, self.parameters, self.measured = record, parameters, measured
         self.readings, self._asked_for = readings or [], set[Variable]()
+        self._replays = readings is None
         if readings is None:
             self._live, kept = _sort_out(Flow(record.lines), record.steps, measured)
             whole = Flow(record.lines + record.epilogue)
             self._asked_for = _behind(whole, _outside(whole.written))
         else:
-            read = _families(variable for line in readings for variable in line.reads)
+            read = _families(measured.union(*(line.reads for line in readings)))
             self._live = kept = _behind(Flow(record.lines), read)
         self.kept = [line for line in record.lines if family(line.writes[0]) in kept]
         self.live = list(filter(self.follows, self.kept))
@@ -163,7 +164,7 @@ class Liveness:
         """Return whether the model leaves out a line on which something of the user's depends."""
         variable = line.writes[0]
         is_asked_for = not isinstance(variable, Made) or family(variable) in self._asked_for
-        return is_asked_for and not (self.readings or self.follows(line))
+        return is_asked_for and self._replays and not self.follows(line)
 
     def label(self, variable: Variable) -> str:
         """Name a variable as the user knows it."""

@@ -30,6 +30,7 @@ class Whereabouts(NamedTuple):
     site: int  # the same for calls that the same lines lead to
     place: str  # the innermost line that is no library's
     call: int  # likewise, and it tells two calls in one line apart
+    stack: tuple[tuple[CodeType, int], ...]  # from the outermost frame, each with its offset
     stepper: Any  # the Irksome stepper that makes it, if any
 
 
@@ -44,7 +45,8 @@ def whereabouts(frame: FrameType, outermost: CodeType) -> Whereabouts:
     innermost = next((each for each in frames if not is_library(each.f_code)), frames[-1])
     site = hash(tuple((each.f_code, each.f_lineno) for each in frames))
     call = hash((site, *(_columns(each.f_code)[each.f_lasti // 2] for each in frames)))
-    return Whereabouts(site, _place(innermost), call, stepper)
+    stack = tuple((each.f_code, each.f_lasti) for each in reversed(frames))
+    return Whereabouts(site, _place(innermost), call, stack, stepper)
 
 
 def caller(frame: Any) -> FrameType:

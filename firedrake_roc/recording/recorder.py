@@ -32,7 +32,7 @@ from firedrake_roc.statement.expressions import among, data_of, replaced
 from firedrake_roc.tracing import functions
 from firedrake_roc.tracing.arrays import Traced, apply_ufunc
 from firedrake_roc.tracing.formula import Formula
-from firedrake_roc.tracing.numbers import Number
+from firedrake_roc.tracing.numbers import LONGEST, Number
 
 _NUMBER = "number"  # the name of each Constant that holds an assembled number
 _READERS = ("evaluate", "values", "__float__")  # Firedrake's methods that hand numbers to Python
@@ -87,6 +87,7 @@ class Recorder:
         Whether the parameters move the mesh, by now.
     """
 
+    longest = LONGEST
     methods: dict[type, dict[str, Any]] = METHODS
     on_arrays, on_function = staticmethod(apply_ufunc), staticmethod(functions.in_numpy)
 
@@ -100,6 +101,7 @@ class Recorder:
         self.before_solve: Callable[[Pattern, Variable], None] = lambda *_: None
         self.is_running, self.moves, self.sent = False, simulation.moves, list[Formula]()
         self._last_line: Any = None
+        self._returning: str | None = None  # the place, while a function's results are being taken
         self._patterns, self._first_of = Patterns(), dict[tuple, Pattern]()
         self._made, self._lines = Counter[tuple[int, int]](), 0
         self._solvers: WeakSet = WeakSet()
@@ -181,6 +183,10 @@ class Recorder:
         self._matrices[matrix.count()] = self.watcher.calls
         return matrix
 
+    def _may_vary(self, fields: list[Field]) -> bool:
+        """Return whether a number that is taken from some fields may differ in another run."""
+        return self.moves or any(field.follows_parameters for field in fields)
+
     def _measure(self, call: Measurement, run: Callable, where: Whereabouts) -> Any:
         """Return a number, which is traced if it follows from the parameters."""
         value = run()
@@ -189,10 +195,10 @@ class Recorder:
             return value
         operation = call.operation(fd.Constant(value, name=_NUMBER))
         fields = [field for item in operation.reads for field in self.watcher.fields_of(item)]
-        if not (self.moves or any(field.follows_parameters for field in fields)):
+        if not self._may_vary(fields):
             self.read_by_python.update(field.variable for field in fields)
             return value
-        if isinstance(operation, Integrate) and self._may_prepare(where):
+        if isinstance(operation, Integrate) and self._may_prepare(where, []):
             self.watcher.inspect(fields, where.place)
             operation = self._on_snapshots(operation, where)
         return Number(value, self._measured(operation, where), self)
@@ -287,7 +293,7 @@ class Recorder:
             is_plain and not self.watcher.step and among(operation.target, self.simulation.inputs)
         )
 
-    def _may_prepare(self, where: Whereabouts) -> bool:
+    def _may_prepare(self, where: Whereabouts, targets: list[Field]) -> bool:
         """Return whether a call belongs to the function's set-up."""
         return not self.watcher.step
 
@@ -314,7 +320,7 @@ class Recorder:
         sources = [field for fields in others for field in fields]
         watcher.inspect(sources + targets, where.place)
         moves = self.moves and pattern.operation.reads_the_mesh
-        is_preparation = self._may_prepare(where) and not (
+        is_preparation = self._may_prepare(where, targets) and not (
             moves
             or any(field.is_recorded for field in sources + targets)
             or any(field.is_started for field in targets)
@@ -341,6 +347,8 @@ class Recorder:
             reads_target=first.operation.reads_target,
             is_preparation=is_preparation,
             is_ours=operation.is_ours,
+            is_new=is_new,
+            is_of_results=bool(self._returning),
             served=where.stepper and watcher.operand_of(where.stepper.u0),
         )
         read = [field for field in sources + targets if field.variable in line.reads]

@@ -79,7 +79,7 @@ def model_data(work: Workspace) -> ModelData:
 
 def users_data(work: Workspace) -> ModelData:
     """Return the online model as users get it. A function's has its results for outputs."""
-    data = replace(model_data(work), hidden_steps=work.script.hidden_steps)
+    data = replace(model_data(work), hidden_steps=work.script.hidden_steps, heeds_guards=True)
     if not (formulas := work.formulas):
         return data
     labels = tuple(label for item in formulas.shapes.items() for label in scalar_labels(*item))

@@ -49,6 +49,8 @@ def row_weights(work: Workspace, number: int, moments: list[Moment]) -> np.ndarr
         return weights
     collocated = replace(work.reduced[number], projection=None)
     jacobians = engines.inspect(work, collocated, moments, weights).jacobian
+    if not jacobians.size:  # the unknown has been zero so far
+        return weights
     responses = np.sqrt((jacobians**2).mean(axis=(0, 2)))
     inside = ~equation.are_constrained(rows) & (responses > 0) & np.isfinite(responses)
     if inside.any():

@@ -25,7 +25,7 @@ def true_peak(work: Workspace, peak: NodalPeak) -> float:
 
 
 def _peaking(work: Workspace, basis: np.ndarray, states: np.ndarray, tol: float) -> np.ndarray:
-    """Return the columns of a basis that hold each state's largest value, but for a relative tol."""
+    """Return a basis's columns that hold each state's largest value, but for a relative tol."""
     count, rank = min(1 + _RUNNERS_UP, basis.shape[1]), work.comm.rank
     own = []
     for values in (state @ basis for state in states):
@@ -80,4 +80,5 @@ def rows_of(work: Workspace, read: Read) -> np.ndarray:
     if read.kind == Kind.EACH:
         return reduced(work.comm, (basis * read.weights).sum(axis=1))[None]
     # A triangular factor keeps the digits that the Gram matrix would lose.
-    return np.linalg.qr(np.vstack(work.comm.allgather(np.linalg.qr(basis.T, "r"))), "r")
+    factors = work.comm.allgather(np.linalg.qr(basis.T).R)
+    return np.linalg.qr(np.vstack(factors)).R

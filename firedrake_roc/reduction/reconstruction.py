@@ -101,7 +101,7 @@ class Reconstruction:
     def exact_rows(self, part: fd.Function, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a field's Dirichlet rows and values, if it holds an equation's result."""
         script, none = self.work.script, (np.zeros(0, dtype=int), np.zeros(0))
-        if not (found := self._solved_at(part, step + self._first)):
+        if script.program.most_visits or not (found := self._solved_at(part, step + self._first)):
             return none
         step, position, field = found
         if (number := script.equation_of(script.program.at(step)[position])) is None:

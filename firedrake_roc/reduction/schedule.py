@@ -32,6 +32,14 @@ def _writes(script: Script, number: int) -> tuple[list[_Write], np.ndarray]:
     count = len(script.layout.slots)
     writes: list[_Write] = []
     origin = np.arange(count)
+    if script.program.most_visits:  # which lines a step of it runs is not known
+        lines = script.program.passes[number]
+        solves = ((k, n) for k, n in enumerate(lines) if script.equation_of(n) is not None)
+        writes = [
+            _Write(number, k, slot, True) for k, n in solves for slot in script.slots_written(n)
+        ]
+        ends = [_Write(number, len(lines), slot) for slot in range(count)]
+        return writes + ends, origin + count + len(writes)
     for position, line in enumerate(script.program.passes[number] if script.loop else ()):
         for k, slot in enumerate(script.slots_written(line)):
             if copied := line.operation.copied:

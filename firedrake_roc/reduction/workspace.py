@@ -43,8 +43,8 @@ class Workspace:
     scalings, linearisations, reduced, test_functions
         For each equation: its row weights, a typical solution, its online form, and its tests.
     readings, guard, functionals
-        The online forms of the nodal values that clocks read, of a shape's check, and of the outputs
-        once they are reduced.
+        The online forms of the nodal values that clocks read, of a shape's check, and of the
+        outputs once they are reduced.
     output_rows
         How many rows of the functionals each output has. Only a nodal peak has several.
     visited

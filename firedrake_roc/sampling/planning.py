@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 
 from firedrake_roc.online.plan import Instruction, Plan
+from firedrake_roc.operations.steer import Steer
 from firedrake_roc.program.program import Line
 from firedrake_roc.sampling.separation import lowered
 from firedrake_roc.sampling.terms import TermCompiler
@@ -39,6 +40,11 @@ class Planner:
         self._recurring = set(program.course.recurring)
         each = [set(map(script.equation_of, program.passes[k])) for k in self._recurring]
         self._in_every_pass, self._takes_turns = set.intersection(*each or [set()]), len(each) > 1
+        # The solutions of an inner iteration are no sequence to extrapolate.
+        steers = (
+            line.operation for line in program.recurring_lines if isinstance(line.operation, Steer)
+        )
+        self._is_steered_within = any(each.comes_back for each in steers)
         self.instructions = [self._pass(number) for number in range(len(program.passes))]
 
     def _pass(self, number: int) -> list[list[Instruction]]:
@@ -76,12 +82,12 @@ class Planner:
     def solve_arguments(self, operation: Any) -> dict[str, int]:
         equation, history = self._script.equation_of(Line(operation)), _NO_HISTORY
         assert equation is not None
-        if self._is_recurring:
+        if self._is_recurring and not self._is_steered_within:
             unknown = self._script.layout.slots_of(operation.writes)
             self._solves[unknown] += 1
             key = unknown, self._solves[unknown]
             history, _ = self._histories.setdefault(key, (len(self._histories), equation))
-        is_seldom = equation not in self._in_every_pass
+        is_seldom = equation not in self._in_every_pass or bool(self._script.program.most_visits)
         return self._arguments(equation, history, is_seldom)
 
     def _arguments(self, equation: int, history: int, is_seldom: bool) -> dict[str, int]:
@@ -106,6 +112,8 @@ class Planner:
             steps=script.steps,
             passes=((*initial, *passes[0]), *passes[1:]),
             course=script.program.course,
+            most_visits=script.program.most_visits,
+            has_end=bool(script.hidden_steps),
             initial_equations=script.first,
             histories=tuple(equation for _, equation in self._histories.values()),
             clocks=tuple(

@@ -21,6 +21,9 @@ from firedrake_roc.script.cofunctions import without_cofunctions
 from firedrake_roc.script.solvers import with_solvers
 from firedrake_roc.statement.refusals import refuse
 from firedrake_roc.statement.shape import Shape
+from firedrake_roc.steering.checks import NewWay
+from firedrake_roc.steering.function import SteeredFunction, read_function
+from firedrake_roc.steering.loop import SteeredLoop
 
 
 @dataclass(frozen=True)
@@ -98,9 +101,7 @@ class Given:
         self._problem, self._options = problem, solver_options
         with stop_annotating():
             if is_plain:
-                self._problem = PlainFunction(problem, parameters, inputs)
-                self._problem.try_other_ways()
-                self._problem.check_traces()
+                self._problem = read_function(problem, parameters, inputs)
                 self.outputs = self._problem.results[0].shapes
             elif is_function(problem):
                 self._problem = RecordedFunction(problem, parameters, inputs, outputs, coordinates)
@@ -116,7 +117,11 @@ class Given:
         return replace(loop, program=program).with_primitives(primitives)
 
     def _read_plain(self, function: PlainFunction, conventions: Conventions) -> Source:
-        if not (plain := PlainLoop(function, conventions)).has_settled:
+        plain: PlainLoop
+        if isinstance(function, SteeredFunction):
+            ways, limit = conventions.ways, conventions.run_length or 0
+            plain = SteeredLoop(function.with_ways(list(ways), limit) if ways else function)
+        elif not (plain := PlainLoop(function, conventions)).has_settled:
             function.take_entries(holds_all=True)
             plain = PlainLoop(function, conventions)
         if plain.only_solve:
@@ -137,6 +142,12 @@ class Given:
             return Source(loop.primitives, self.outputs, loop)
         line = Line(Solve(problem_of(self._problem).u, self._problem))
         return Source(with_solvers(Program(((line,),)), self._options), self.outputs)
+
+    def learn(self, function: Any, way: NewWay) -> None:
+        """Go on with a steered function that has learnt a new way."""
+        with stop_annotating():
+            self._problem = function.learnt(way.witness, way.refusal)
+            self._source = self._read(PRESENT)
 
     def source(self, conventions: Conventions) -> Source:
         """Return the program. Only a function's depends on the conventions."""

@@ -107,7 +107,12 @@ class Script:
         if not self.loop:
             return 0
         steps = self.loop.steps
-        is_longer = self.inputs and not ending(self.loop) and self.conventions.run_length != steps
+        is_longer = (
+            self.inputs
+            and not self.loop.program.most_visits
+            and not ending(self.loop)
+            and self.conventions.run_length != steps
+        )
         return steps * _LONGER if is_longer else steps
 
     @property
@@ -253,7 +258,7 @@ class Script:
 
     def label_of(self, part: Any) -> str:
         """Name a clock, or the Function of the user's that a field belongs to."""
-        targets = (each.target for each in self.loop.program.operations) if self.loop else ()
+        targets = (o.target for o in self.loop.program.operations if o.writes) if self.loop else ()
         wholes = (f for f in targets if storage_of(part) in map(storage_of, f.subfunctions))
         return label(next(wholes, part))
 

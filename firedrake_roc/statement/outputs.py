@@ -27,7 +27,7 @@ class Uniform:
 
 @dataclass(frozen=True, eq=False)
 class NodalChoice:
-    """Some components of a field of some `width`, at some of this rank's nodes, times some signs."""
+    """Components of a field of some `width`, at some of this rank's nodes, times some signs."""
 
     width: int
     components: tuple[int, ...]

@@ -242,7 +242,7 @@ def _reduce(ufunc: np.ufunc, method: str, array: Any, options: dict) -> Any:
         tracer_in(array).note_loss(f"{ufunc.__name__}.{method} with where=")
         return function(without_trace(array), **options)
     if options.get("initial") is not None:
-        first = {np.maximum: -np.inf, np.minimum: np.inf}.get(ufunc, ufunc.identity)
+        first = {"maximum": -np.inf, "minimum": np.inf}.get(ufunc.__name__, ufunc.identity)
         if (initial := options["initial"]) != first:
             return ufunc(initial, _reduce(ufunc, method, array, options | {"initial": first}))
     if not (isinstance(array, Traced) and has_nodes(array.formula)):
@@ -273,7 +273,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, operands: tuple, options: dict) ->
     elif tracer and method in ("reduce", "accumulate"):
         result = _reduce(ufunc, method, operands[0], options)
     else:
-        # NumPy itself must write to `out` if that keeps some of its values, or has no trace to keep.
+        # NumPy itself must write to an `out` that keeps some values, or has no trace to keep.
         if out is not None and (options.get("where") is not None or not isinstance(out, Traced)):
             options["out"], out = _plain(out), None
         result = getattr(ufunc, method)(*without_trace(operands), **options)
@@ -546,7 +546,9 @@ class Traced(np.ndarray):
 
     argmin, argmax, argsort, std, var, item, tolist, reshape, ravel, flatten, squeeze, transpose = (  # type: ignore[assignment]
         partialmethod(lambda self, name, *a, **k: self._follow(name, *a, **k), name)
-        for name in "argmin argmax argsort std var item tolist reshape ravel flatten squeeze transpose".split()
+        for name in (
+            "argmin argmax argsort std var item tolist reshape ravel flatten squeeze transpose"
+        ).split()
     )
     T = property(lambda self: self._follow("transpose"))  # type: ignore[assignment]
 

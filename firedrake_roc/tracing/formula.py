@@ -142,8 +142,6 @@ class Formula(NDArrayOperatorsMixin):
         The Constant that holds its value, if any, and the operations that lead to it from those.
     is_measured, is_local
         Whether it follows from more than parameters, and from a reduction over one rank's nodes.
-    over_ranks
-        For the leaf of such a reduction, what gives the whole from the values of all ranks.
     is_share
         Whether it is a sum over nodes, of which this rank has its own share alone.
     is_array
@@ -160,7 +158,6 @@ class Formula(NDArrayOperatorsMixin):
         self.is_measured: bool = any(each.is_measured for each in inner)
         self.step: int = max((each.step for each in inner), default=0)
         self.is_share = False
-        self.over_ranks: Callable | None = None
         self.is_array: bool = any(each.is_array for each in inner)
         self.is_local: bool = any(each.is_local for each in inner)
 
@@ -244,7 +241,7 @@ def has_symbol(formula: Formula) -> bool:
 
 
 def values_with_noise(roots: list, value_of: Callable, stops: Callable[[Formula], bool]) -> list:
-    """Return arrays with each scalar formula's value first, and then as round-off might leave it."""
+    """Return arrays with each scalar formula's value, and then as round-off might leave it."""
     rng, values = np.random.default_rng(0), dict[Formula, np.ndarray]()
     with np.errstate(all="ignore"):
         for formula in in_order(roots, stops):

@@ -25,7 +25,7 @@ from firedrake_roc.tracing.formula import (
 
 # Operations in one UFL expression. A sum over all passes would grow without end, so a Constant then
 # takes its place.
-_LONGEST = 32
+LONGEST = 32
 
 _GUARDS = (
     *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
@@ -38,11 +38,14 @@ class Tracer(Protocol):
 
     Attributes
     ----------
+    longest
+        The most operations that a number may have before a line gives it a Constant.
     sent
         The formulas of the local maxima that have been pickled, as ``comm.allreduce`` does.
     """
 
     is_running: bool
+    longest: int
     sent: list[Formula]
 
     def constant_for(self, expression: Any, value: float) -> fd.Constant:
@@ -79,12 +82,18 @@ def formula_of(operand: Any) -> Formula | float:
     return operand.formula if is_live(operand) else float(plain(operand))
 
 
+def constant_of(formula: Formula, tracer: Tracer) -> Any:
+    """Return a Constant that holds a scalar formula's value."""
+    (noisy,) = values_with_noise([formula], held_value, has_symbol)
+    return Number(noisy[0], formula, tracer).constant()
+
+
 def number(value: Any, formula: Any, tracer: Tracer) -> Any:
     """Return a value with its formula, unless that is a plain float."""
     if not isinstance(formula, Formula):
         return value
     result = Number(value, formula, tracer)
-    if formula.length > _LONGEST:
+    if formula.length > tracer.longest:
         result.constant()
     return result
 
@@ -98,7 +107,7 @@ def traced(function: Callable, value: Any, operands: tuple) -> Any:
         tracer.note_guard(function, formulas, value)
     elif function is np.add and formulas[0] is formulas[1] and any(o.is_received for o in operands):
         # As comm.allreduce adds up the ranks' shares. Their formula stands for the whole sum.
-        return Number(value, formulas[0], tracer) if formulas[0].is_share else value
+        return Number(value, formulas[0], tracer) if getattr(formulas[0], "is_share", 0) else value
     elif function is np.remainder:
         return number(value, formulas[0] - (operands[0] // operands[1]) * formulas[1], tracer)
     elif is_followed(function) and isinstance(value, float):
@@ -175,10 +184,11 @@ class Number(np.float64):
             if has_symbol(part):
                 continue
             part.length = 1 + sum(o.length for o in part.operands if isinstance(o, Formula))
-            if part is self.formula or part.length > _LONGEST:
+            if part is self.formula or part.length > LONGEST:
                 (noisy,) = values_with_noise([part], held_value, has_symbol)
-                own, expression = value if part is self.formula else noisy[0], in_ufl(part)
-                if not (part.is_local or is_near(noisy, own)):
+                own = value if part is self.formula and not part.is_local else noisy[0]
+                expression = in_ufl(part)
+                if not is_near(noisy, own):
                     self.tracer.note_loss("a function of NumPy's that is not followed in this case")
                     expression = own
                 part.symbol = self.tracer.constant_for(ufl.as_ufl(expression), float(own))

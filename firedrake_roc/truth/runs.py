@@ -1,5 +1,6 @@
 """Truth runs of a loop: the user's own function or entries, with our program beside them."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
@@ -101,12 +102,18 @@ class _Run:
         """Return the record of a pass, and begin the next."""
         seconds = perf_counter() - self._started
         done, following = self._pass, self._following
-        self.follow(len(self._users.at(done.step)))
+        if not self._users.most_visits:
+            self.follow(len(self._users.at(done.step)))
         self._follower.end_step()
         done.state, done.sizes = list(self._follower.state), self._follower.sizes
         done.seconds = seconds - following
         self._begin(done.step + 1)
         return done
+
+    def jump(self, first: int) -> None:
+        """Go on at one of the lines of the user's pass."""
+        lines = self._script.program.at(self._pass.step)
+        self._position = bisect_left(lines, first, key=lambda line: line.origin)
 
     def _is_due(self, done: int) -> bool:
         """Return whether the next compiled line stands for one of so many of the user's."""
@@ -264,7 +271,9 @@ class TruthRunner:
         script = self._compiled.script
         assert script.loop is not None
         function = script.function
-        yield from function.run(run.catch_up, run.follow, on_hidden_step) if function else [0]
+        yield from (
+            function.run(run.catch_up, run.follow, on_hidden_step, run.jump) if function else [0]
+        )
         first = script.loop.steps + 1 if script.function else 1
         with ExitStack() as stack:
             for operation in script.loop.program.operations if first <= script.steps else ():

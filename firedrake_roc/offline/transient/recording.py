@@ -53,7 +53,8 @@ class _Recorder:
         """Take the vectors of a pass."""
         schedule = self.work.schedule
         self.seconds += done.seconds
-        for vector in (done.written[write] for write in schedule.recorded(done.step)):
+        # A line that a steered run has passed by counts with what its slot holds in the end.
+        for vector in (done.written.get(w, done.state[w[1]]) for w in schedule.recorded(done.step)):
             slot, group = schedule.slots[self._count], schedule.groups[self._count]
             self._largest[slot] = max(self._largest[slot], np.abs(vector).max(initial=0))
             self.pods[group].add(vector)

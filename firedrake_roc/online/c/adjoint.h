@@ -25,8 +25,11 @@ static int tape_pass(Sweep *w, const double *end)
 {
     Run *r = w->run;
     const Pass pass = pass_at(&r->model, r->so_far.step);
-    for (const Instruction *instruction = pass.first; instruction < pass.end; instruction++) {
+    const int is_steered = r->model.blocks;
+    if (is_steered) *w->tape++ = -1;
+    for (EACH_INSTRUCTION(instruction, r, pass)) {
         keep(w, instruction);
+        if (is_steered) *w->tape++ = instruction - pass.first;
         if (!end || instruction->clocks || instruction->is_overwritten) {
             if (!run_forward(r, instruction)) return 0;
             continue;
@@ -34,7 +37,16 @@ static int tape_pass(Sweep *w, const double *end)
         for (int j = 0; j < instruction->slots; j++)
             load_slot(r, slots_of(&r->model, instruction)[j], end);
     }
-    return 1;
+    return !r->trouble;
+}
+
+/* Goes back through a pass. The tape tells which way a steered one took. */
+static void untape_pass(Sweep *w, Pass pass)
+{
+    if (w->run->model.blocks)
+        for (int k; (k = *--w->tape) >= 0;) run_reverse(w, pass.first + k);
+    else
+        for (const Instruction *later = pass.end; later > pass.first; later--) run_reverse(w, later - 1);
 }
 
 /* A hidden step has no weights. */
@@ -43,7 +55,12 @@ static void weigh_outputs(Sweep *w, const double *weights)
     const Model *m = &w->run->model;
     const Evaluator *e = &w->run->functionals;
     clear(w->weights, e->system->rows);
-    if (m->nodes) reverse_formulas(w, weights);
+    const double step = w->run->so_far.step;
+    if (m->nodes && weights && step < m->hidden_steps) {
+        reverse_formulas(w, m->hidden_steps, weights);
+        weights = NULL;
+    }
+    if (m->nodes) reverse_formulas(w, step, weights);
     else if (weights) copy(w->weights, weights, m->outputs);
     int any = 0;
     for (int k = 0; k < e->system->rows; k++) any |= w->weights[k] != 0;
@@ -70,9 +87,9 @@ static int sweep_loop(Sweep *w, const Goal *goal, const double *inputs, int goes
 {
     Run *r = w->run;
     const Model *m = &r->model;
-    const size_t passes = goal->passes + m->hidden_steps;
+    size_t passes = goal->passes + m->hidden_steps;
     for (size_t step = goes_on; step <= passes; step++) {
-        const double *end = m->hidden_steps ? NULL : goal->coefficients + step * state_size(m);
+        const double *end = m->hidden_steps || m->blocks ? NULL : goal->coefficients + step * state_size(m);
         if (step && m->bases > 1) {
             push(w, r->at.state, m->slots * m->ld);
             *w->tape++ = m->basis;
@@ -85,16 +102,15 @@ static int sweep_loop(Sweep *w, const Goal *goal, const double *inputs, int goes
             take_inputs(r, row_of(inputs, step - 1, m->inputs));
         }
         if (!tape_pass(w, end)) return 0;
-        if (m->hidden_steps && m->nodes) run_formulas(r);
+        if (m->hidden_steps && ends_hidden_step(r)) passes = step;
     }
     for (Solver *s = r->solvers; s < r->solvers + m->equations; s++)
         s->factorised &= s->equation.constant;
     for (size_t step = passes + 1; step--;) {
-        const int is_shown = step >= (size_t)m->hidden_steps;
-        weigh_outputs(w, is_shown ? goal->weights + (step - m->hidden_steps) * m->outputs : NULL);
+        const double *weights = goal->weights + (m->hidden_steps ? 0 : step * m->outputs);
+        weigh_outputs(w, m->hidden_steps && step < passes ? NULL : weights);
         const Pass pass = pass_at(m, r->so_far.step--);
-        for (const Instruction *later = pass.end; (step || !goes_on) && later > pass.first; later--)
-            run_reverse(w, later - 1);
+        if (step || !goes_on) untape_pass(w, pass);
         if (step && m->inputs) undo_symbols(w, m->parameters, m->inputs);
         if (step && input_gradient)
             copy(input_gradient + (step - 1) * m->inputs, r->sum, m->inputs);
@@ -119,6 +135,25 @@ static ROC_COLD size_t tape_size(const Model *m, int passes)
     return opening + (longest + m->inputs + change_of_basis) * (passes + 1);
 }
 
+/* How many the run that has just set out needs, if it is steered. This makes that run to find out. */
+static ROC_COLD size_t steered_tape_size(Run *r, int passes, const double *inputs, int goes_on)
+{
+    const Model *m = &r->model;
+    size_t size = 0;
+    for (int step = goes_on; step <= passes + m->hidden_steps && !r->so_far.has_ended; step++) {
+        if (step) follow_state(r);
+        if (step) take_inputs(r, row_of(inputs, step - 1, m->inputs));
+        const Pass pass = pass_at(m, r->so_far.step);
+        size += 2 + m->inputs + m->slots * m->ld;
+        for (EACH_INSTRUCTION(instruction, r, pass)) {
+            size += 1 + instruction->slots * m->ld + instruction->clocks;
+            if (!run_forward(r, instruction)) return size;
+        }
+        if (r->trouble) break;
+    }
+    return size;
+}
+
 /* Places the sweep's arrays, or only counts them while the arena has no base. */
 static ROC_COLD void lay_out_sweep(Sweep *w, int passes, Arena *from)
 {
@@ -132,7 +167,7 @@ static ROC_COLD void lay_out_sweep(Sweep *w, int passes, Arena *from)
     w->weights = claim(from, 2 * w->tallest);
     w->spare = claim(from, r->widest);
     w->node_bars = claim_zeros(from, m->nodes);
-    w->tape = claim(from, tape_size(m, passes + m->hidden_steps));
+    w->tape = claim(from, m->blocks ? 0 : tape_size(m, passes + m->hidden_steps));
 }
 
 /* Fills the gradients for the run that has just set out. `slopes` are those of its start, if it

@@ -83,10 +83,12 @@ static int run_loop(Run *r, const Packed *packed, const double *inputs, int goes
     for (int step = 0, next = 0; step <= packed->steps + m->hidden_steps; step++) {
         if (step ? !advance(r, row_of(inputs, step - 1, m->inputs)) : !goes_on && !run_pass(r))
             return step;
-        if (m->hidden_steps && m->nodes) run_formulas(r);
-        if (step < m->hidden_steps) continue;
-        if (mode == SWEEP) note_peaks(r);
-        else if (!recorded) write_frame(r, frames + (step - m->hidden_steps) * frame_size(m, mode));
+        if (m->hidden_steps) {
+            if (!ends_hidden_step(r)) continue;
+            write_frame(r, frames);
+            break;
+        } else if (mode == SWEEP) note_peaks(r);
+        else if (!recorded) write_frame(r, frames + step * frame_size(m, mode));
         else
             for (; next < recorded[0] && recorded[1 + 2 * next] == step; next++)
                 write_frame(r, frames + recorded[2 + 2 * next] * frame_size(m, mode));
@@ -143,7 +145,10 @@ static int solve_one(Run *r, const Packed *packed, const Origin *from, int mode,
             for (int k = m->initial_equations; k < m->equations; k++)
                 record[ITERATIONS] += r->solvers[k].iterations;
             if (!converged) record[ITERATIONS] = failed;
-            status |= departures(r);
+            status |= departures(r) | r->trouble;
+#ifndef ROC_EXPORT
+            if (r->trouble) status |= r->last_guard << FIRST_BLOCK_BIT;
+#endif
         } else {
             if (mode == SWEEP) read_wide(r, frames);
             converged = solve_steady(r, r->solvers, mode == SWEEP, fields);
@@ -243,13 +248,21 @@ static int adjoint_of_one(Sweep *w, const Origin *from, const Goal *goal, double
     if (!status) {
         const size_t plain = from->carry ? exchange(r, COUNT, NULL, 0) : 0;
         const double *slopes = from->carry_size > plain ? from->carry + plain : NULL;
+        const int goes_on = from->carry != NULL;
+        double *tape = NULL;
+        if (m->blocks) {
+            r->begun = 0;
+            set_out(r, from, goal->passes);
+            const size_t size = steered_tape_size(r, goal->passes, from->inputs, goes_on);
+            if (!(w->tape = tape = malloc((size + 1) * sizeof *tape))) return NO_MEMORY | FAILED;
+        }
         r->begun = 0;
         set_out(r, from, goal->passes);
-        const int goes_on = from->carry != NULL;
         if (!sweep_back(w, goal, from->inputs, goes_on, slopes, gradient, input_gradient)
             || !are_finite(gradient, m->parameters) || !are_finite(input_gradient, inputs))
             status = NOT_SMOOTH;
         if (w->bar.lacking) status = NO_ADJOINT;
+        free(tape);
     }
     for (int k = 0; status && k < m->parameters; k++) gradient[k] = NAN;
     for (size_t k = 0; status && k < inputs; k++) input_gradient[k] = NAN;
@@ -332,8 +345,42 @@ static double *write_moment(const Run *r, double *moment)
     return moment + moving(m) + m->slots * m->width;
 }
 
-/* Runs a loop. For `count` ascending steps, it writes the moments around their instructions.
- * A guide holds N coefficients for each slot of each solve, which then take the solve's place. */
+/* How many numbers a guide has for the solves of a pass that come before an instruction. */
+static size_t guide_before(const Model *m, Pass pass, const Instruction *instruction)
+{
+    size_t count = 0;
+    for (const Instruction *earlier = pass.first; earlier < instruction; earlier++)
+        count += earlier->operation == OPERATION_solve ? earlier->slots * m->size : 0;
+    return count;
+}
+
+/* Runs a pass. It writes the moment after each instruction, unless `moments` is null. One that a
+ * steered run has passed by has the pass's end. Returns whether it succeeded. */
+static int trace_pass(Run *r, Pass pass, const double *guide, double *moments)
+{
+    const Model *m = &r->model;
+    const size_t width = moving(m) + m->slots * m->width;
+    for (EACH_INSTRUCTION(instruction, r, pass)) {
+        if (guide && instruction->operation == OPERATION_solve) {
+            const double *own = guide + guide_before(m, pass, instruction);
+            for (int j = 0; j < instruction->slots; j++)
+                copy(r->at.state + slots_of(m, instruction)[j] * m->ld, own + j * m->size, m->size);
+        } else if (!run_forward(r, instruction)) {
+            if (!guide || instruction->operation != OPERATION_steer) return 0;
+            r->so_far.has_ended = 1, r->so_far.block = -1, r->trouble = 0; /* the guide is rough */
+            break;
+        }
+        if (moments) write_moment(r, moments + (instruction - pass.first) * width);
+    }
+    for (int k = 0; moments && m->blocks && k < pass.end - pass.first; k++)
+        if (isnan(moments[(k + 1) * width - 1]) || pass.first + k + 1 == pass.end)
+            write_moment(r, moments + k * width);
+    return guide || !r->trouble;
+}
+
+/* Runs a loop. For `count` ascending steps, it fills moments that are NaN: one before the pass, and
+ * one after each instruction. A guide holds N coefficients for each slot of each solve, which then
+ * take the solve's place. */
 ROC_COLD int roc_trace(const Packed *packed, const double *mu, const double *inputs,
                        const double *carry, const double *guide, int count, const int *steps,
                        double *moments)
@@ -346,16 +393,13 @@ ROC_COLD int roc_trace(const Packed *packed, const double *mu, const double *inp
     for (int step = 0, next = 0; sound && next < count; next += steps[next] == step, step++) {
         if (step) follow_state(&r);
         if (step) take_inputs(&r, row_of(inputs, step - 1, m->inputs));
-        if (steps[next] == step) moments = write_moment(&r, moments);
+        const int is_wanted = steps[next] == step;
+        if (is_wanted) moments = write_moment(&r, moments);
         if (!step && carry) continue;
         const Pass pass = pass_at(m, r.so_far.step);
-        for (const Instruction *instruction = pass.first; instruction < pass.end; instruction++) {
-            if (guide && instruction->operation == OPERATION_solve) {
-                for (int j = 0; j < instruction->slots; j++, guide += m->size)
-                    copy(r.at.state + slots_of(m, instruction)[j] * m->ld, guide, m->size);
-            } else if (!(sound = run_forward(&r, instruction))) break;
-            if (steps[next] == step) moments = write_moment(&r, moments);
-        }
+        sound = trace_pass(&r, pass, guide, is_wanted ? moments : NULL);
+        if (guide) guide += guide_before(m, pass, pass.end);
+        if (is_wanted) moments += (pass.end - pass.first) * (moving(m) + m->slots * m->width);
     }
     close_run(&r);
     return sound ? 0 : FAILED;

@@ -154,7 +154,9 @@ static void end_pass(Run *r)
     }
 }
 
-/* Fills each field's estimate, and returns the largest. */
+/* Fills each field's estimate, and returns the largest. There is none if a guard's sides were nearer
+ * than their error, since the function may have gone the other way. If that guard ends a loop, the
+ * function may have made one pass more or less, so the last pass's change is added. */
 static double estimate(const Run *r, double *fields)
 {
     const Model *m = &r->model;
@@ -165,7 +167,12 @@ static double estimate(const Run *r, double *fields)
         const double floor = fmax(fmax(m->floor[f], local[f]) * novelty(r), start);
         largest = fmax(largest, fields[f] = fmax(m->factor[f] * sampled, floor));
     }
-    return largest;
+    const Progress *p = &r->so_far;
+    const double doubt = largest * p->nearness > 1 ? INFINITY
+                         : largest * p->last_nearness > 1 ? p->last_change : 0;
+    if (!m->heeds_guards || !doubt) return largest;
+    for (int f = 0; f < m->fields; f++) fields[f] += doubt;
+    return largest + doubt;
 }
 
 #endif

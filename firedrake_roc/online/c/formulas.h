@@ -8,7 +8,7 @@
 
 /* The leaves come first. Each of the rest has the name of its function in NumPy or SciPy. */
 enum {
-    NODE_number, NODE_parameter, NODE_largest_row,
+    NODE_number, NODE_parameter, NODE_steps, NODE_largest_row,
     NODE_add, NODE_subtract, NODE_multiply, NODE_divide, NODE_power, NODE_maximum, NODE_minimum,
     NODE_arctan2, NODE_absolute, NODE_sign, NODE_sqrt, NODE_exp, NODE_log, NODE_erf,
     NODE_erfc, NODE_log1p, NODE_sin, NODE_cos, NODE_tan, NODE_sinh, NODE_cosh, NODE_tanh,
@@ -61,16 +61,15 @@ static NodeValue function_of(int kind, double a, double b)
     return power_of(a, b);
 }
 
-/* The nodes of the present step. The last segment serves all later steps. */
+/* The nodes of one step. The last segment serves all later steps. */
 typedef struct {
     int first, end;
     const int *results; /* the node of each output */
 } Segment;
 
-static Segment present_segment(const Run *r)
+static Segment segment_at(const Model *m, double step)
 {
-    const Model *m = &r->model;
-    const int k = r->so_far.step < m->segments ? (int)r->so_far.step : m->segments - 1;
+    const int k = step < m->segments ? (int)step : m->segments - 1;
     const int *results = m->result_node + (m->hidden_steps ? 0 : (size_t)k * m->outputs);
     return (Segment){m->segment_start[k], m->segment_start[k + 1], results};
 }
@@ -98,11 +97,11 @@ static ROC_COLD void node_slopes(Run *r, Segment segment)
     }
 }
 
-/* Evaluates the nodes of the step that has just ended, with their slopes if the run has those. */
-static void run_formulas(Run *r)
+/* Evaluates a step's nodes at its end, with their slopes if the run has those. */
+static void run_formulas(Run *r, double step)
 {
     const Model *m = &r->model;
-    const Segment segment = present_segment(r);
+    const Segment segment = segment_at(m, step);
     if (segment.first == segment.end) return;
     prepare(&r->functionals, 0);
     const double *rows = r->functionals.offset;
@@ -111,6 +110,7 @@ static void run_formulas(Run *r)
         NodeValue *all = r->node_values, *at = all + i;
         if (node->kind == NODE_number) at->value = m->numbers[node->a];
         else if (node->kind == NODE_parameter) at->value = r->at.symbols[node->a];
+        else if (node->kind == NODE_steps) at->value = r->so_far.step;
         else if (node->kind == NODE_largest_row) {
             at->row = node->a;
             for (int row = node->a + 1; row < node->b; row++)
@@ -121,28 +121,48 @@ static void run_formulas(Run *r)
     if (r->gradients) node_slopes(r, segment);
 }
 
+/* Ends a hidden step, and returns whether it is the last. A run that a guard ends early has the
+ * nodes of its limit then. */
+static int ends_hidden_step(Run *r)
+{
+    const Model *m = &r->model;
+    const int is_early = r->so_far.step < m->hidden_steps;
+    if (m->nodes) run_formulas(r, r->so_far.step);
+    if (m->nodes && is_early && r->so_far.has_ended) run_formulas(r, m->hidden_steps);
+    return !is_early || r->so_far.has_ended;
+}
+
+/* Whether a run has been long enough for an entry of a list that grows with it. */
+static inline int has_result(const Run *r, int output)
+{
+    return r->so_far.step >= r->model.result_steps[output];
+}
+
 /* Fills the outputs, and if the run has gradients, outputs x parameters of those. */
 static void write_results(Run *r, double *outputs, double *gradients)
 {
     const Model *m = &r->model;
-    if (!m->hidden_steps) run_formulas(r);
-    const int *results = present_segment(r).results, p = m->parameters;
+    if (!m->hidden_steps) run_formulas(r, r->so_far.step);
+    const int *results = segment_at(m, r->so_far.step).results, p = m->parameters;
     for (int j = 0; j < m->outputs; j++) {
-        outputs[j] = r->node_values[results[j]].value;
+        const int is_there = has_result(r, j);
+        outputs[j] = is_there ? r->node_values[results[j]].value : NAN;
         for (int k = 0; r->gradients && k < p; k++)
-            gradients[(size_t)j * p + k] = r->node_slopes[(size_t)k * m->nodes + results[j]];
+            gradients[(size_t)j * p + k] =
+                is_there ? r->node_slopes[(size_t)k * m->nodes + results[j]] : NAN;
     }
 }
 
 /* Hands weights on the outputs, if this step has any, and those that later steps have left on its
  * nodes, on to the parameters and to the functionals' rows in Sweep.weights. */
-static void reverse_formulas(Sweep *w, const double *weights)
+static void reverse_formulas(Sweep *w, double step, const double *weights)
 {
     Run *r = w->run;
     const Model *m = &r->model;
-    const Segment segment = present_segment(r);
-    if (!m->hidden_steps) run_formulas(r);
-    for (int j = 0; weights && j < m->outputs; j++) w->node_bars[segment.results[j]] += weights[j];
+    const Segment segment = segment_at(m, step);
+    if (!m->hidden_steps) run_formulas(r, r->so_far.step);
+    for (int j = 0; weights && j < m->outputs; j++)
+        if (has_result(r, j)) w->node_bars[segment.results[j]] += weights[j];
     for (int i = segment.end; i-- > segment.first;) {
         const Node *node = m->node + i;
         const NodeValue *at = r->node_values + i;

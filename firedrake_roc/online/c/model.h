@@ -126,7 +126,10 @@ typedef struct {
     int hidden_steps;      /* the passes of a function without yield, which has one frame */
     int nodes, segments;   /* without any, the outputs are the rows of the functionals */
     const int *order, *pass_start, *arguments, *history_equation;
-    const int *segment_start, *result_node;
+    int blocks, guards;    /* of a steered program: see operations/steer.h */
+    int most_visits, last_step;
+    int heeds_guards;      /* whether a guard that is nearer than the error makes that unknown */
+    const int *block_start, *segment_start, *result_node, *result_steps;
     const Node *node;
     const Instruction *instructions;
     const int *logarithmic, *parent, *axis, *watched, *anchor_inverse, *anchor_basis, *group;

@@ -23,6 +23,11 @@ static void begin(Run *r, const double *mu)
     if (m->bases > 1 && m->anchor_basis[r->anchor] != m->basis)
         enter_basis(r, m->anchor_basis[r->anchor]);
     r->so_far = (Progress){0};
+    r->trouble = r->last_guard = 0;
+    for (int k = 0, size = 2 + m->slots * m->ld; k < m->guards; k++) {
+        clear(r->guards + (size_t)k * size, size);
+        r->guards[(size_t)k * size + 1] = INFINITY;
+    }
     r->begun = !r->gradients; /* gradients overwrite what a plain run would keep */
     for (Solver *s = r->solvers; s < r->solvers + m->equations; s++) {
         s->iterations = s->factorised = s->inverted = s->updated = 0;
@@ -57,13 +62,40 @@ static void run_reverse(Sweep *w, const Instruction *instruction)
     switch (instruction->operation) { OPERATIONS(REVERSE) }
 }
 
+static inline const Instruction *present_block(const Run *r, Pass pass)
+{
+    const Model *m = &r->model;
+    return pass.first + m->block_start[(r->so_far.step > 0) * m->blocks + (int)r->so_far.block];
+}
+
+/* These two go through the instructions that a pass runs, until they return its end. A steered run
+ * has none once it has ended, or if it does not know how to go on. */
+static inline const Instruction *first_instruction(Run *r, Pass pass)
+{
+    r->visits = 0;
+    if (!r->model.blocks || !r->so_far.step) return pass.first;
+    if (r->so_far.block < 0 && !r->so_far.has_ended) r->trouble = NEW_WAY;
+    return r->so_far.block < 0 ? pass.end : present_block(r, pass);
+}
+
+static inline const Instruction *next_instruction(const Run *r, Pass pass, const Instruction *done)
+{
+    if (done->operation != OPERATION_steer) return done + 1;
+    return r->ends_step ? pass.end : present_block(r, pass);
+}
+
+#define EACH_INSTRUCTION(name, r, pass) \
+    const Instruction *name = first_instruction(r, pass); name < pass.end; \
+    name = next_instruction(r, pass, name)
+
 /* Runs the pass of the present step. Returns whether it succeeded and the fields are bounded. */
 static int run_pass(Run *r)
 {
     const Model *m = &r->model;
     const Pass pass = pass_at(m, r->so_far.step);
-    for (const Instruction *instruction = pass.first; instruction < pass.end; instruction++)
+    for (EACH_INSTRUCTION(instruction, r, pass))
         if (!run_forward(r, instruction)) return 0;
+    if (r->trouble) return 0;
     for (int k = 0; k < m->slots; k++) {
         const double *c = r->at.state + k * m->ld, limit = ROC_BLOW_UP * m->sizes[k];
         if (m->watched[k] && !(dot(m->ld, c, c) < limit * limit)) return 0;

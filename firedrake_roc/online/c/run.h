@@ -15,6 +15,9 @@ typedef struct {
     double known_error;     /* at the initial state's sampled rows, or left by a stalled solve */
     double input_excess;    /* how far an input has left its range, in widths of that */
     double state_excess;    /* how far the state has left the truth runs', next to their size */
+    double block, has_ended; /* where a steered run goes on, and whether it does not */
+    double nearness;         /* the largest size of a guard's sides, over the gap between them */
+    double last_change, last_nearness; /* the largest change in a loop's last pass, and its test's */
 } Progress;
 /* So many backward differences predict a solution. Higher ones are round-off, or grow. */
 enum { ORDERS = 8 };
@@ -25,6 +28,9 @@ typedef struct {
     double value, by_a, by_b;
     int row;
 } NodeValue;
+
+/* Bits of roc_solve's result, for a steered run that has failed. */
+enum { NEW_WAY = 8192, ENDLESS = 16384, FIRST_BLOCK_BIT = 16 };
 
 typedef struct {
     Model model;
@@ -41,6 +47,8 @@ typedef struct {
     double *node_slopes; /* by parameter and node */
     Progress so_far;
     double passes_ahead; /* about how many are to come with these parameters */
+    double *guards;      /* for each: its sides' largest size, and its last gap and state */
+    int ends_step, visits, trouble, last_guard; /* of a steered run's last blocks */
     int anchor, widest, gradients, begun;
     double *memory, *arena;
     size_t lasting, arena_size; /* what the arena begins with is the same for every basis */
@@ -162,6 +170,7 @@ static ROC_COLD void lay_out_lasting(Run *r, Arena *from)
     r->monomials = claim(from, m->monomials);
     r->point = claim(from, m->parameters);
     r->wide = claim(from, m->wide_ld);
+    r->guards = claim(from, (size_t)m->guards * (2 + m->slots * m->ld));
     r->node_values = (NodeValue *)claim(from, m->nodes * sizeof(NodeValue) / sizeof(double));
     r->node_slopes = claim(from, (size_t)m->parameters * m->nodes);
     r->lasting = from->used;

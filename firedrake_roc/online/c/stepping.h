@@ -80,6 +80,7 @@ static void resume(Run *r, const double *mu, const double *carry, size_t size)
             s->iterations = 0;
         }
         r->passes_ahead = INFINITY;
+        r->trouble = 0;
     }
     exchange(r, LOAD, (double *)carry, r->gradients && size > exchange(r, COUNT, NULL, 0));
     /* What the weights were under other parameters says nothing of these. */
