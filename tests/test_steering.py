@@ -95,6 +95,47 @@ def yielding(k, a):
         yield {"last": assemble(bar.u * dx), "u": bar.u}
 
 
+def ramp(k, a):
+    bar, t = Bar(), 0
+    while assemble(bar.u * dx) < 0.5:
+        t += 0.25
+        bar.step(k / 10, 2 * a * t)
+    return {"t": t, "u": bar.u}
+
+
+def waiting(k, a):
+    """Nothing changes in the first passes, and yet the loop has not converged."""
+    bar, t = Bar(), Constant(0)
+    while assemble(bar.u * dx) < 0.2:
+        t.assign(t + 1)
+        bar.step(k / 10, conditional(t > 3.5, a, 0))
+    return {"t": float(t), "u": bar.u}
+
+
+def made_in_each_iteration(k, a):
+    bar = Bar()
+    bar.old.interpolate(bar.x)
+    for _ in range(2):
+        for _ in range(30):
+            lagged = bar.u.copy(deepcopy=True)
+            stored = Function(bar.V).interpolate(atan(bar.old))
+            if errornorm(bar.solve(k + lagged**2, a + stored), lagged) < 1e-5:
+                break
+        bar.old.assign(bar.u)
+    return {"u": bar.u}
+
+
+def content_at_once(k, a):
+    """At one corner of the range, no parameter reaches a field."""
+    bar = Bar()
+    bar.u.assign(0.1)
+    for _ in range(5):
+        if assemble(bar.u * dx) > a - 0.15:
+            break
+        bar.step(k / 10, 1)
+    return {"last": assemble(bar.u * dx)}
+
+
 def each(*functions):
     return pytest.mark.parametrize("function", functions, ids=lambda function: function.__name__)
 
@@ -109,6 +150,21 @@ def last_of(function, point):
 def test_the_model_gives_what_the_function_does(function):
     reducer = check_exact(function)
     assert reducer.validate([[0.7, 0.9], [1.8, 0.3]])[-1] < 1e-6
+
+
+@each(ramp, waiting, made_in_each_iteration, content_at_once)
+def test_loops_of_other_habits(function):
+    reducer = check_exact(function)
+    assert reducer.validate([[0.7, 0.9], [1.8, 0.22]])[-1] < 1e-6
+    for name, value in reducer.model.solve([1.8, 0.22]).outputs.items():
+        assert value == pytest.approx(function(1.8, 0.22)[name])
+
+
+def test_a_value_that_a_parameter_is_tested_to_equal():
+    def simulate(k, a):
+        return {"u": Bar().solve(k, a if k == 1.5 else 2 * a)}
+
+    assert check_exact(simulate, point={"k": 1.5, "a": 0.4}).validate([POINT])[-1] < 1e-6
 
 
 @each(picard, until_steady, adaptive_steps, thermostat, valve)
@@ -237,7 +293,7 @@ def test_a_choice_that_no_guard_explains_is_refused():
         bar = Bar()
         while norm(bar.solve(k, a + bar.old) - bar.old) > 1e-3:
             bar.old.assign(bar.u)
-        return {"u": bar.solve(k, float(f"{norm(bar.u):.1f}") + bar.old)}
+        return {"u": bar.old.assign(float(f"{norm(bar.u):.1f}") * bar.u)}
 
     line = simulate.__code__.co_firstlineno + 4
     with pytest.raises(NotImplementedError, match=f"line {line} of test_steering.py"):

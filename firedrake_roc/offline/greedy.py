@@ -1,6 +1,6 @@
 """Algorithm 1 of the paper: the greedy loop. On a time loop it is POD-greedy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from time import perf_counter
@@ -52,6 +52,8 @@ class Greedy:
         The model so far. It is whole at any time.
     allowed
         Which training points the truth is known at, if not all.
+    required
+        Training points that are solved before any is chosen.
     supervised
         Whether the estimate is kept, and may stop the loop or choose for it.
     stop_reason, audited
@@ -64,6 +66,7 @@ class Greedy:
     goal: Goal
     indicator: Indicator
     allowed: np.ndarray | None = None
+    required: Iterable[np.ndarray] = ()
     supervised: bool = True
     stop_reason: str = ""
     audited: float = np.inf
@@ -73,6 +76,8 @@ class Greedy:
         misses: list[tuple[str, float]] = []  # why the last snapshots were left out, and the errors
         self._clock = perf_counter()
         self._revise(None)
+        for index in self.work.state.training.open_among(self.required):
+            yield self._step(index, np.nan, [])
         while True:
             retry, worst = self.work.state.training.retry() if self.allowed is None else None, None
             if retry is None and self._meets_tol():
@@ -87,22 +92,23 @@ class Greedy:
             if index is None:
                 self._revise(self.tol)
                 return self._stop(EXHAUSTED)
+            yield self._step(index, score, misses)
 
-            mu = self.work.state.training.points[index]
-            try:
-                growth = self.kind.grown(self._bare, self.truth, index, self.goal, self.tol)
-            except fd.ConvergenceError as error:
-                self._note_failure(index, error)
-                yield Skipped(mu, str(error), failed=True)
-                continue
-            self._adopt(growth, index, score)
-            if growth.redundant:
-                if self.supervised and growth.sample:
-                    misses.append((growth.redundant, growth.sample.errors.max()))
-                yield Skipped(mu, growth.redundant, failed=False)
-            else:
-                misses.clear()
-                yield self.work.state.history[-1]
+    def _step(self, index: int, score: float, misses: list[tuple[str, float]]) -> Step | Skipped:
+        """Make the truth solve at a training point, and keep `misses` up to date."""
+        mu = self.work.state.training.points[index]
+        try:
+            growth = self.kind.grown(self._bare, self.truth, index, self.goal, self.tol)
+        except fd.ConvergenceError as error:
+            self._note_failure(index, error)
+            return Skipped(mu, str(error), failed=True)
+        self._adopt(growth, index, score)
+        if not growth.redundant:
+            misses.clear()
+            return self.work.state.history[-1]
+        if self.supervised and growth.sample:
+            misses.append((growth.redundant, growth.sample.errors.max()))
+        return Skipped(mu, growth.redundant, failed=False)
 
     @property
     def tol(self) -> float:

@@ -169,6 +169,15 @@ class Trainer:
         points = with_levels(space, np.tile(parameters, (len(values), 1)), seed)
         return Signals(points, np.repeat(values, len(parameters), axis=0))
 
+    def _required(self) -> Signals:
+        """Return the training points that show the rare ways of a steered function."""
+        script, space = self.work.script, self.work.space
+        if not (runs := script.plain.recorded.required_runs if script.plain else []):
+            return Signals.none(space, script.steps)
+        steps, count = np.arange(script.steps + 1), space.parameters.dimension
+        values = np.array([np.take(run, steps, axis=0, mode="clip") for run in runs])
+        return Signals(with_levels(space, values[:, 0, :count], 0), values[:, 1:, count:])
+
     def _on_step(self, say: Callable[[str], None], interrupted: Callable[[], bool]) -> Callable:
         """Return what a truth run calls after each step."""
         last = perf_counter()
@@ -219,6 +228,8 @@ class Trainer:
         choice.can_collocate(work, goal)
         with deferred_interrupt(work.comm) as interrupted:
             truth = supplied or self.kind.truth(work, self._on_step(say, interrupted))
+            required = self._required()
+            expected = expected.with_fixed(required.points, required.values)
             work = work.with_state(
                 signals=state.signals.with_fixed(expected.points, expected.values)
             )
@@ -227,7 +238,8 @@ class Trainer:
                 work = work.with_state(training=replace(state.training, supplied=surrounds))
                 work = with_points(self.kind, work, points)
             allowed = supplied.holds(work.state.training.points) if supplied else None
-            greedy = Greedy(self.kind, work, truth, goal, INDICATORS[goal.indicator], allowed)
+            indicator = INDICATORS[goal.indicator]
+            greedy = Greedy(self.kind, work, truth, goal, indicator, allowed, required.points)
             say(report.HEADING)
             try:
                 for outcome in greedy.run():

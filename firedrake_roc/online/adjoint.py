@@ -70,7 +70,7 @@ def _stacked(weights: Any, outputs: Shapes, lead: tuple[int, ...], own: Mapping)
         try:
             if np.iscomplexobj(array) or value is None or isinstance(value, str):
                 raise TypeError
-            part = parts[name][tuple(map(slice, np.shape(own[name])))]
+            part = parts[name][(*map(slice, np.shape(own[name])), ...)]
             part[...] = array
             part[np.isnan(own[name]) & (part.shape != parts[name].shape)] = 0
         except (TypeError, ValueError):

@@ -7,6 +7,8 @@
 
 /* A state has settled if it changes by this share: a little more than Newton's method leaves. */
 #define ROC_SETTLED 1e-8
+/* A test is one of convergence if its sides have fallen to this share of their largest size. */
+#define ROC_FALLEN 1e-2
 /* Sides that agree to this share do so by design, as after a last step that is cut to fit. */
 #define ROC_CUT 1e-8
 
@@ -47,11 +49,13 @@ static double change_since(const Run *r, Memory last)
 }
 
 /* Whether a run leaves a loop, whose test `says` so or not. It also does if it would go on for ever:
- * its iterates have settled, and its test comes no nearer. */
-static int leaves(Run *r, Memory last, int says, double gap)
+ * its iterates have settled, and its test of convergence comes no nearer. A loop that waits for
+ * something else may be at rest for a while. */
+static int leaves(Run *r, Memory last, int says, double gap, double size)
 {
     const double change = change_since(r, last), before = *last.gap;
-    const int is_leaving = says || (gap >= before && change <= ROC_SETTLED);
+    const int is_stalled = gap >= before && size <= ROC_FALLEN * *last.size;
+    const int is_leaving = says || (is_stalled && change <= ROC_SETTLED);
     *last.gap = is_leaving ? INFINITY : gap;
     if (is_leaving && isfinite(before) && change > r->so_far.last_change) {
         const int is_cut = gap < ROC_CUT * *last.size;
@@ -67,14 +71,14 @@ static int outcome_of(Run *r, const SteerArguments *a)
     const double left = r->at.symbols[a->clock], right = r->at.symbols[a->clock + 1];
     const int relation = left < right ? IS_LESS : left > right ? IS_GREATER : IS_EQUAL;
     const int outcome = (relation & a->relations) != 0;
-    const double gap = fabs(left - right);
+    const double gap = fabs(left - right), size = fmax(fabs(left), fabs(right));
     const Memory last = memory_of(r, a->guard);
     r->last_guard = a->block;
     if (isnan(gap)) return -1;
     if (a->is_exact) return outcome;
-    if (isfinite(gap)) *last.size = fmax(*last.size, fmax(fabs(left), fabs(right)));
+    if (isfinite(gap)) *last.size = fmax(*last.size, size);
     if (a->leaving >= 0)
-        return leaves(r, last, outcome == a->leaving, gap) ? a->leaving : !a->leaving;
+        return leaves(r, last, outcome == a->leaving, gap, size) ? a->leaving : !a->leaving;
     if (*last.size > 0) r->so_far.nearness = fmax(r->so_far.nearness, *last.size / gap);
     return outcome;
 }

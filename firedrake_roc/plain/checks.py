@@ -37,7 +37,7 @@ _MOST_HINTS = 3  # of each kind, in a refusal
 
 _KEEP_THE_TRACE = (
     "Compute the number by arithmetic, math or NumPy's elementary functions, on numbers or arrays "
-    "but not lists. Write a branch with conditional(), max or min."
+    "but not lists. Branch by comparing such numbers, or with conditional(), max or min."
 )
 _ONE_SHAPE = (
     "The parameters may set the lengths of an interval, rectangle or box mesh, or be written to "

@@ -281,13 +281,23 @@ class PlainFunction(RecordedFunction):
         return []
 
     @property
+    def required_runs(self) -> list:
+        """Where training must run it. Only a steered function has any such place."""
+        return []
+
+    @property
     def guards(self) -> list[Guard]:
         """Those of the first record."""
         return self._recorder.guards
 
     def samples(self) -> np.ndarray:
         """Return the points at which guards are evaluated. The first is the record's."""
-        return np.vstack([self.point_of_record, self._space.sample(_GUARD_SAMPLES, 0)])
+        space, own = self._space, {guard.special_value for guard in self.guards} - {None}
+        points = [self.point_of_record, space.sample(_GUARD_SAMPLES, 0)]
+        for number, value in sorted(set().union(*self.liveness.comm.allgather(own))):
+            if space.low[number] <= value <= space.high[number]:  # no sample would hit it
+                points.append(np.where(np.arange(space.dimension) == number, value, points[0]))
+        return np.vstack(points)
 
     def try_other_ways(self, guards_at: Callable[[np.ndarray], list[Guard]] | None = None) -> None:
         """Call the function on each way through its guards that the parameters decide.

@@ -26,20 +26,35 @@ from firedrake_roc.tracing.arrays import with_entries
 from firedrake_roc.tracing.formula import Formula
 from firedrake_roc.tracing.numbers import formula_of, is_live, plain
 
+_MIRRORED: dict[np.ufunc, np.ufunc] = {np.greater: np.less, np.greater_equal: np.less_equal}
+
 
 class Guard(NamedTuple):
-    """A truth value or an integer that Python has taken from traced numbers."""
+    """A truth value or an integer that Python has taken from traced numbers.
+
+    It `is_users` unless a library that only looks on, such as Matplotlib, has taken it.
+    """
 
     function: np.ufunc
     operands: tuple
     outcome: Any
     place: str
     call: int
+    is_users: bool
 
     @property
     def is_measured(self) -> bool:
         """Whether more than the parameters decides it."""
         return any(isinstance(each, Formula) and each.is_measured for each in self.operands)
+
+    @property
+    def special_value(self) -> tuple[int, float] | None:
+        """The number of a parameter and the value, if the user tests those for equality."""
+        traced = [each for each in self.operands if isinstance(each, Formula)]
+        is_equality = self.function in (np.equal, np.not_equal) and len(traced) == 1
+        if not (self.is_users and is_equality) or self.is_measured or traced[0].function:
+            return None
+        return traced[0].leaf, float(next(o for o in self.operands if o is not traced[0]))
 
 
 class CallRecorder(FieldRecorder):
@@ -77,9 +92,12 @@ class CallRecorder(FieldRecorder):
     def note_guard(self, function: np.ufunc, operands: tuple, outcome: Any) -> None:
         """Keep a guard, unless it is one by which a library such as Matplotlib tests the state."""
         if present_listener():
-            where = self._whereabouts()
-            guard = Guard(function, operands, outcome, where.place, where.call)
-            if not guard.is_measured or self.follows(caller(sys._getframe())):
+            where, is_users = self._whereabouts(), self.follows(caller(sys._getframe()))
+            if function in _MIRRORED:  # Python mirrors a comparison while its left side is plain
+                function, operands = _MIRRORED[function], operands[::-1]
+            call = hash((where.call, function))
+            guard = Guard(function, operands, outcome, where.place, call, is_users)
+            if is_users or not guard.is_measured:
                 self._add_guard(guard)
 
     def _add_guard(self, guard: Guard) -> None:

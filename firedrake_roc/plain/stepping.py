@@ -65,12 +65,11 @@ class SteppingRecorder(Recorder):
 
     def _arrive(self, where: Whereabouts) -> None:
         """Note that the function is at a line, and end the step if a pass begins there."""
-        watcher, is_back = self.watcher, self._visits.get(where.call, np.inf) <= self._last_costly
+        is_back = self._visits.get(where.call, np.inf) <= self._last_costly
         if is_back and not (self.yields or self._returning or self._depth):
             self._end_hidden_step(where)
             self._visits = {}
         self._visits[where.call] = self._lines
-        self._first_steps.setdefault(where.call, watcher.step)
 
     def _end_hidden_step(self, where: Whereabouts) -> None:
         self.watcher.end_step(where.place)
@@ -79,7 +78,7 @@ class SteppingRecorder(Recorder):
 
     def _may_prepare(self, where: Whereabouts, targets: list[Field]) -> bool:
         step = self.watcher.step
-        is_new = not self.yields and self._first_steps.get(where.call, step) == step
+        is_new = not self.yields and self._first_steps.setdefault(where.call, step) == step
         return not self._returning and (is_new or not step)
 
     def _record(self, operation: Operation, where: Whereabouts, *args: Any, **options: Any) -> Any:

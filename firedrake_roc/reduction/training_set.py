@@ -1,5 +1,6 @@
 """The training parameters, and what became of each."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -67,6 +68,11 @@ class TrainingSet:
         points = distinct(np.concatenate([self.points, points]))
         status, reach = (np.pad(a, (0, len(points) - len(a))) for a in (self.status, self.reach))
         return replace(self, points=points, status=status, reach=reach)
+
+    def open_among(self, points: Iterable[np.ndarray]) -> list[int]:
+        """Return the indices of those of some of the points that have not been solved."""
+        indices = (int((self.points == point).all(axis=1).argmax()) for point in points)
+        return [index for index in indices if self.status[index] == Status.OPEN]
 
     def marked(self, index: int, status: Status, may_retry: bool = False) -> "TrainingSet":
         """Return the set with the outcome of a truth solve."""

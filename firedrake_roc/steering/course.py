@@ -121,7 +121,11 @@ class Course:
         return {family(value.variable) for value in flow.following(fields)}
 
     def leaving(self, guard: int) -> bool | None:
-        """Return the outcome of a guard that leaves a loop, if it is a loop's test."""
+        """Return the outcome of a guard that leaves a loop, if it is a loop's test.
+
+        It tests an inner loop if just one outcome can lead back to it within a step. It tests the
+        outermost loop if one outcome has only come in last passes, and never leads back to it.
+        """
         graph = self.graph
         own = {number for number, block in enumerate(graph.blocks) if block.guard == guard}
 
@@ -129,23 +133,23 @@ class Course:
             roots = chain(*(graph.blocks[k].targets(outcome, within_a_step) for k in own))
             return bool(own & graph.reached(set(roots), within_a_step))
 
-        inner = [outcome for outcome in (False, True) if not comes_back(outcome, True)]
-        if len(inner) == 1:
-            return inner[0] if self._outcomes[guard].get(inner[0]) else None
-        ends = [outcome for outcome, each in self._outcomes[guard].items() if all(each)]
-        return (
-            ends[0] if len(ends) == 1 and self.is_open and not comes_back(ends[0], False) else None
-        )
+        was_last = self._in_last_pass[guard]
+        exits = [outcome for outcome in (False, True) if not comes_back(outcome, True)]
+        if len(exits) == 1:
+            return exits[0] if exits[0] in was_last else None  # no run may have taken it
+        exits = [outcome for outcome, visits in was_last.items() if all(visits)]
+        if self.is_open and len(exits) == 1 and not comes_back(exits[0], False):
+            return exits[0]
+        return None
 
     @cached_property
-    def _outcomes(self) -> dict[int, dict[bool, list[bool]]]:
+    def _in_last_pass(self) -> dict[int, dict[bool, list[bool]]]:
         """By guard and outcome, whether each visit was in the last pass of its loop."""
         found: dict[int, dict[bool, list[bool]]] = defaultdict(lambda: defaultdict(list))
         for run, trace in zip(self.runs, self.traces):
             loops = [*run.recorder.loops, None]
-            for line, guard, outcome in (
-                event for event in trace.events if event.guard is not None
-            ):
-                now, later = loops[min(line.step, len(loops) - 2) :][:2]
-                found[guard][outcome].append(now is None or later != now)  # type: ignore[index]
+            for line, guard, outcome in trace.events:
+                if guard is not None:
+                    now, later = loops[min(line.step, len(loops) - 2) :][:2]
+                    found[guard][outcome].append(now is None or later != now)
         return found

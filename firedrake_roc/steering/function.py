@@ -74,6 +74,11 @@ class SteeredFunction(PlainFunction):
         return [run.witness for run in self._runs]
 
     @property
+    def required_runs(self) -> list[Witness]:
+        """Where training must run it, so that no block is left without a truth run."""
+        return [self._runs[k].witness for k in self.course.graph.covering_traces()]
+
+    @property
     def hidden_steps(self) -> int:
         """The most passes that a function can make, if it never yields."""
         return 0 if self._recorder.yields else self.course.limit

@@ -19,6 +19,7 @@ from firedrake_roc.recording.lines import RecordedLine
 # A line with more sets of numbers than this takes them from a table, by step. With fewer, as where
 # each arm of a branch has its own, those tell its blocks apart.
 _FEW_NUMBERS = 4
+_OPENING_STEPS = 4  # at so many steps a way may change, as for a start-up scheme, at no discredit
 _MOST_UNROLLED = 4  # guards that may be in loops of a fixed count, within a step
 
 
@@ -66,7 +67,8 @@ class Block:
     visits
         For each line, what it was in each step that has had it.
     ways
-        By outcome and by step, as `Steer` has them.
+        By outcome and by step. A way is twice the next block, plus 1 if the step ends first. The
+        negative ones lead to no block, and are named in `operations.steer`.
     """
 
     visits: list[dict[int, RecordedLine]]
@@ -123,6 +125,8 @@ class Graph:
         The kinds of line whose numbers go by the step.
     most_visits
         The most blocks that any step has gone through.
+    visited
+        For each trace, its blocks.
     """
 
     def __init__(self, traces: list[Trace], unrolled: set[int], remembers: bool) -> None:
@@ -131,7 +135,7 @@ class Graph:
             numbers[kind_of(event.line)].add(numbers_of(event.line))
         self.tabled = {kind for kind, each in numbers.items() if len(each) > _FEW_NUMBERS}
         self.blocks: list[Block] = []
-        self.most_visits = 0
+        self.most_visits, self.visited = 0, list[set[int]]()
         self._unrolled, self._remembers = unrolled, remembers
         self._numbers: dict[Hashable, int] = {}
         self._taken: dict[tuple[int, bool], dict[int, int]] = defaultdict(dict)  # ways, by step
@@ -167,9 +171,10 @@ class Graph:
     def _add(self, trace: Trace) -> None:
         counts, outcomes, visits = Counter[Any](), dict[int, bool](), 0
         last: tuple[int, bool, int, bool] | None = None  # block, outcome, step, and if that ends
+        self.visited.append(set())
         for piece in _pieces(trace):
             context = frozenset(counts.items()), frozenset(outcomes.items())
-            number = self._block(piece, context)
+            self.visited[-1].add(number := self._block(piece, context))
             if last:
                 self._take(*last[:3], 2 * number + last[3])
             elif number:
@@ -218,6 +223,14 @@ class Graph:
             if self._taken.get((number, True)) and self._taken.get((number, False)):
                 verdicts[block.guard].append(np.array_equal(*block.ways))
         return {guard for guard, each in verdicts.items() if all(each) and guard is not None}
+
+    def covering_traces(self) -> list[int]:
+        """Return a few traces, which together have each block that not all traces have."""
+        missing, chosen = set.union(*self.visited) - set.intersection(*self.visited), list[int]()
+        while missing:
+            chosen.append(int(np.argmax([len(missing & blocks) for blocks in self.visited])))
+            missing -= self.visited[chosen[-1]]
+        return chosen
 
     def reached(self, roots: set[int], within_a_step: bool) -> set[int]:
         """Return some blocks, and those that can come after them."""
@@ -282,7 +295,7 @@ def graph_of(traces: list[Trace]) -> Graph:
         raise conflicts[0]
     # A way that the step seems to decide may be one that an earlier guard did.
     return min(
-        graphs, key=lambda graph: (max(_timed_steps(graph) - _FEW_NUMBERS, 0), len(graph.blocks))
+        graphs, key=lambda graph: (max(_timed_steps(graph) - _OPENING_STEPS, 0), len(graph.blocks))
     )
 
 

@@ -55,7 +55,8 @@ class SteeredLoop(PlainLoop):
             for block in self._blocks
             if block.guard is not None
         }
-        self._defined = definitions(self._lines, tests | (function.defining_inputs or set()))
+        visits = (n for block in self._blocks for each in block.visits for n in each.values())
+        self._defined = definitions(visits, tests | (function.defining_inputs or set()))
         self.doubles = Doubles(*function.given, function.record.watcher.starts)
         self._entries = as_results(
             template.for_any_length(self._course.limit), function.results[-1]

@@ -58,7 +58,6 @@ class SteeredRecorder(CallRecorder):
         super().__init__(simulation, known, on_line)
         self.tests: dict[int, Guard] = {}
         self.loops: list[Loop | None] = [None]
-        self._epoch = 0  # how many guards and steps have gone by
         self._first_epochs: dict[int, int] = {}  # by call
         self._births: dict[Any, int] = {}  # by variable, the epoch
         self._serials = Counter[int]()
@@ -66,10 +65,14 @@ class SteeredRecorder(CallRecorder):
         self._loop: Loop | None = None
         self._has_worked = self._has_just_worked = False  # in this pass of it, and at its last call
 
+    @property
+    def _epoch(self) -> int:
+        """How many guards and steps have gone by."""
+        return len(self.tests) + self.watcher.step
+
     def _arrive(self, where: Whereabouts) -> None:
         if not (self.yields or self._depth):
             self._follow_loops(where)
-        self._first_epochs.setdefault(where.call, self._epoch + self.watcher.step)
 
     def _follow_loops(self, where: Whereabouts) -> None:
         """End the step if the function has left a pass that has done some work."""
@@ -90,12 +93,16 @@ class SteeredRecorder(CallRecorder):
         super()._report(line, call)
 
     def _may_prepare(self, where: Whereabouts, targets: list[Field]) -> bool:
-        """Return whether no guard can have decided a call, or what it writes is new since then."""
-        now = self._epoch + self.watcher.step
+        """Return whether a call may count as set-up, which is the same in all runs.
+
+        The call must be on its first visit, and write what was made since the last guard or step.
+        Otherwise another run might make the call more or less often.
+        """
+        is_first_visit = self._first_epochs.setdefault(where.call, self._epoch) == self._epoch
         if self._returning or (self.yields and self.watcher.step):
             return False
-        is_new = all(self._births.get(target.variable, 0) == now for target in targets)
-        return is_new and self._first_epochs.get(where.call, now) == now
+        births = (self._births.get(target.variable, 0) for target in targets)
+        return is_first_visit and all(birth == self._epoch for birth in births)
 
     def _may_vary(self, fields: list[Field]) -> bool:
         # On another way through the guards so far, a parameter may have reached the fields.
@@ -105,7 +112,8 @@ class SteeredRecorder(CallRecorder):
         for k, part in enumerate(self.watcher.unseen_parts(item)):
             self._serials[site := hash((where.call, k))] += 1
             variable = Made(0, site, 0, is_traced, self._serials[site])
-            self._births[variable] = self._epoch + self.watcher.step
+            if not (is_traced and self.tests):  # such a number may vary in another run
+                self._births[variable] = self._epoch
             self.watcher.add_made(part, variable, where.place)
 
     def _add_guard(self, guard: Guard) -> None:
@@ -118,8 +126,5 @@ class SteeredRecorder(CallRecorder):
             expression = ufl.as_vector(sides)
             constant = fd.Constant(np.array([*map(float, sides)]), name="guard")
             self.tests[self._lines] = guard
-            self._epoch += 1
             self._add_made(constant, where, is_traced=True)
-            (own,) = self.watcher.fields_of(constant)
-            del self._births[own.variable]  # so it is no preparation
             self._record(Evaluate(constant, expression), where, is_new=True)

@@ -96,8 +96,9 @@ class Follower:
                 variable = self._variable(formula)
                 own = self._at_step_ends.get(variable, Taken(variable, 0))
                 last = self._renaming.lasting(variable)
-                is_gone = isinstance(last, Register) and last.age > 1 and not own.step
-                return leaf_of(Taken(last, -1) if is_last and not is_gone else own)
+                # As ``history[0]``: the register has moved on, by a count that differs by run.
+                is_first = isinstance(last, Register) and last.age > 1 and not own.step
+                return leaf_of(Taken(last, -1) if is_last and not is_first else own)
 
             return by_name(results, [mapped(entry, taken, stops) for entry in results.entries])
 

@@ -53,18 +53,27 @@ static ROC_COLD void shift(Run *r, const Evaluator *e, int parameter, double sym
     prepare(e, 1);
 }
 
+static ROC_COLD int reads_slot(const System *s, int slot)
+{
+    int reads = 0;
+    for (int k = 0; k < s->num_couplings; k++) reads |= s->coupling[2 * k + 1] == slot;
+    for (int k = 0; k < s->num_reads; k++) reads |= s->read[k].of.slot == slot;
+    for (int k = 0; k < s->num_tensors; k++)
+        reads |= s->tensor[k].x.slot == slot || s->tensor[k].y.slot == slot;
+    return reads;
+}
+
 /* The derivative of a system at a fixed unknown, along the parameter that was aimed at. */
 static ROC_COLD void partial(Run *r, const Evaluator *e, int parameter, const double *c,
                              double *out)
 {
     const Model *m = &r->model;
     const System *s = e->system;
-    int known = s->num_couplings + s->num_reads;
-    for (int k = 0; k < s->num_tensors; k++) known += s->tensor[k].x.slot != UNKNOWN;
     if (s->ld) set_unknown(e, c);
     differentiate(e, r->slope, c, out);
     double fastest = 0;
-    for (int k = 0; k < m->slots && known; k++) {
+    for (int k = 0; k < m->slots; k++) {
+        if (!reads_slot(s, k)) continue; /* it might make the difference too small for the others */
         const double size = weighted_length(m->size, m->amplitude, r->at.state + k * m->ld);
         const double *slope = state_slope(r, parameter) + k * m->ld, unit = fmax(m->sizes[k], size);
         const double rate = weighted_length(m->size, m->amplitude, slope) / unit;
