@@ -18,7 +18,7 @@ from gadopt import *
 from firedrake_roc import ROCReducer  # ROC
 
 options = PETSc.Options()
-cells, steady_state_tolerance = options.getInt("cells", 40), 1e-9
+cells, steady_state_tolerance = options.getInt("cells", 16), 1e-9
 
 
 def simulate(Ra):

@@ -121,7 +121,7 @@ def test_cylinder(python):
 
 @pytest.mark.slow
 def test_mantle_convection(python, tmp_path):
-    output = python(DEMOS / "mantle_convection.py", "-cells", 4, "-steps", 20)
+    output = python(DEMOS / "mantle_convection.py", "-cells", 4)
     errors, estimates = numbers(output, "  error:"), numbers(output, "  estimate:")
     assert len(errors) == 2 and all(a <= b <= 1e-3 for a, b in zip(errors, estimates))
     assert max(numbers(output, "off by:")) < 1e-3 and (tmp_path / "mantle_convection.png").exists()

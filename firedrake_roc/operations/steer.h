@@ -37,15 +37,19 @@ static Memory memory_of(const Run *r, int guard)
     return (Memory){first, first + 1, first + 2};
 }
 
-/* Returns the relative change of the state since a guard's last visit, and remembers the state. */
+/* Returns the relative change of the watched slots since a guard's last visit, and remembers them.
+ * The others are scratch, such as the norm that the guard tests. */
 static double change_since(const Run *r, Memory last)
 {
-    const int size = r->model.slots * r->model.ld;
-    double square = 0;
-    for (int j = 0; j < size; j++)
-        square += (r->at.state[j] - last.state[j]) * (r->at.state[j] - last.state[j]);
-    copy(last.state, r->at.state, size);
-    return square ? sqrt(square / dot(size, r->at.state, r->at.state)) : 0;
+    const Model *m = &r->model;
+    double change = 0, size = 0;
+    for (int k = 0; k < m->slots; k++)
+        for (int j = k * m->ld; j < (k + 1) * m->ld && m->watched[k]; j++) {
+            const double now = r->at.state[j], difference = now - last.state[j];
+            change += difference * difference, size += now * now;
+            last.state[j] = now;
+        }
+    return change ? sqrt(change / size) : 0;
 }
 
 /* Whether a run leaves a loop, whose test `says` so or not. It also does if it would go on for ever:
