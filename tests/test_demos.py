@@ -219,6 +219,13 @@ def test_the_page_on_functions(python):
 
 
 @pytest.mark.slow
+def test_the_page_on_steering(python):
+    output = python("-W", "error::UserWarning:__main__", "-c", code_of("docs/steering.md"))
+    slow, fast = (int(line.split()[0]) for line in output.splitlines()[-2:])
+    assert 5 < slow < fast
+
+
+@pytest.mark.slow
 def test_time_loop_tutorial(python):
     output = python("-W", "error::UserWarning:__main__", "-c", code_of("docs/time-loops.md"))
     errors = numbers(output, "true error")

@@ -13,6 +13,7 @@ import pytest
 import scipy.special
 import ufl
 from firedrake import *
+from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from firedrake.mesh import MeshGeometry
 from plain import POINT, RANGES, Bar, check_exact, trained
 
@@ -129,6 +130,15 @@ def a_mesh_among_the_results(k, a):
     return bar.solve(k, a), bar.mesh  # !
 
 
+def a_taped_number(k, a):
+    u = Bar().solve(k, a)
+    with set_working_tape():
+        continue_annotation()
+        heat = assemble(u * dx)  # !
+        pause_annotation()
+    return heat
+
+
 def nothing(k, a):
     Bar().solve(k, a)  # !
 
@@ -159,6 +169,7 @@ CAUSES = {
     a_random_load: "second call gives another 'value'",
     a_timing: "second call gives another 'when'",
     a_mesh_among_the_results: r"cannot take the result 'value\[1\]': it is a MeshGeometry",
+    a_taped_number: "lost by pyadjoint's tape",
     nothing: "has no results",
     other_names: "yields other names or shapes",
 }

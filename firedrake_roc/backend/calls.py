@@ -45,6 +45,16 @@ def is_installed(path: str) -> bool:
     return path.startswith(_LIBRARIES)
 
 
+def is_taped(frame: FrameType | None) -> bool:
+    """Return whether a frame is within a call of ``assemble`` that pyadjoint records.
+
+    ``annotate_tape()`` cannot tell, since pyadjoint pauses within the call.
+    """
+    while frame and frame.f_globals.get("__name__") != "firedrake.adjoint_utils.assembly":
+        frame = frame.f_back
+    return bool(frame and frame.f_locals.get("annotate"))
+
+
 def is_projector(given: Any) -> bool:
     """Return whether an object is a result of ``Projector``."""
     return isinstance(given, (Assigner, ProjectorBase))

@@ -76,8 +76,8 @@ class Greedy:
         misses: list[tuple[str, float]] = []  # why the last snapshots were left out, and the errors
         self._clock = perf_counter()
         self._revise(None)
-        for index in self.work.state.training.open_among(self.required):
-            yield self._step(index, np.nan, [])
+        for required in self.work.state.training.open_among(self.required):
+            yield self._step(required, np.nan, [])
         while True:
             retry, worst = self.work.state.training.retry() if self.allowed is None else None, None
             if retry is None and self._meets_tol():

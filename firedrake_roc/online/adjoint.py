@@ -70,7 +70,8 @@ def _stacked(weights: Any, outputs: Shapes, lead: tuple[int, ...], own: Mapping)
         try:
             if np.iscomplexobj(array) or value is None or isinstance(value, str):
                 raise TypeError
-            part = parts[name][(*map(slice, np.shape(own[name])), ...)]
+            filled: Any = (*map(slice, np.shape(own[name])), ...)  # a view, even of one number
+            part = parts[name][filled]
             part[...] = array
             part[np.isnan(own[name]) & (part.shape != parts[name].shape)] = 0
         except (TypeError, ValueError):

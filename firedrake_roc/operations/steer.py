@@ -8,8 +8,8 @@ import numpy as np
 from firedrake_roc.online.plan import Instruction
 from firedrake_roc.operations.operation import Compiler, Fields, Machine, Primitive
 
-# The ways of ``steer.h`` that lead to no block: no run has gone on from here; the run ends; the step
-# ends, and no run has shown the next.
+# The ways of ``steer.h`` that lead to no block: no run has gone on from here; the run ends; the
+# step ends, and no run has shown the next.
 UNKNOWN_WAY, LAST_WAY, WAY_TO_UNKNOWN = -1, -2, -3
 _LESS, _EQUAL, _GREATER = 1, 2, 4
 RELATIONS: dict[Any, int] = {

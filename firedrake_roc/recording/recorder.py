@@ -10,10 +10,9 @@ from weakref import WeakSet
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import annotate_tape
 
 from firedrake_roc.backend.arrays import holds_values, storage_of
-from firedrake_roc.backend.calls import ArrayAccess, listening, unheard
+from firedrake_roc.backend.calls import ArrayAccess, is_taped, listening, unheard
 from firedrake_roc.backend.solvers import assembled_matrix, forget_jacobian, kept_entries
 from firedrake_roc.backend.views import deep_copy, is_coordinates
 from firedrake_roc.operations.assign import assignment
@@ -190,7 +189,7 @@ class Recorder:
     def _measure(self, call: Measurement, run: Callable, where: Whereabouts) -> Any:
         """Return a number, which is traced if it follows from the parameters."""
         value = run()
-        if annotate_tape():  # pyadjoint puts its own float in place of ours
+        if is_taped(sys._getframe()):  # pyadjoint puts its own float in place of ours
             self.note_loss("pyadjoint's tape")
             return value
         operation = call.operation(fd.Constant(value, name=_NUMBER))
