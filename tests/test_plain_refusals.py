@@ -63,10 +63,9 @@ def in_a_product_of_nodes(k, a):
     return (1 + Bar().solve(k, a).dat.data_ro).prod()  # !
 
 
-def a_rare_branch(k, a):
-    is_stiff = k > 1.99  # !
-    load = Constant(2 if is_stiff else 1)
-    return Bar().solve(k, a * load)
+def in_a_rare_branch(k, a):
+    u = Bar().solve(k, a)
+    return u.assign(math.gamma(a) * u) if k > 1.99 else u  # !
 
 
 def in_another_order(k, a):
@@ -157,7 +156,7 @@ CAUSES = {
     in_a_result: f"the result 'rounded', which differs.*{NO_EXPRESSION}",
     in_a_list: "the result 'value', which differs",
     in_a_product_of_nodes: "multiply.reduce of nodal values|differ from rank to rank",
-    a_rare_branch: "Write a branch with conditional",
+    in_a_rare_branch: NO_EXPRESSION,
     in_another_order: "a function of NumPy's is not followed",
     a_start_in_the_nullspace: "has a nullspace from zero",
     a_count_of_steps: "a run that",

@@ -160,6 +160,14 @@ def test_loops_of_other_habits(function):
         assert value == pytest.approx(function(1.8, 0.22)[name])
 
 
+def test_a_rare_branch_on_a_parameter():
+    def simulate(k, a):
+        load = Constant(2 if k > 1.99 else 1)
+        return {"u": Bar().solve(k, a * load)}
+
+    assert check_exact(simulate, point={"k": 1.995, "a": 0.4}).validate([POINT])[-1] < 1e-6
+
+
 def test_a_value_that_a_parameter_is_tested_to_equal():
     def simulate(k, a):
         return {"u": Bar().solve(k, a if k == 1.5 else 2 * a)}
@@ -293,8 +301,20 @@ def test_a_choice_that_no_guard_explains_is_refused():
         bar = Bar()
         while norm(bar.solve(k, a + bar.old) - bar.old) > 1e-3:
             bar.old.assign(bar.u)
-        return {"u": bar.old.assign(float(f"{norm(bar.u):.1f}") * bar.u)}
+        return {"u": bar.old.assign(float(str(norm(bar.u))) * bar.u)}
 
     line = simulate.__code__.co_firstlineno + 4
     with pytest.raises(NotImplementedError, match=f"line {line} of test_steering.py"):
         trained(simulate)
+
+
+def test_a_rounded_number_after_a_loop_is_warned_of():
+    def simulate(k, a):
+        bar = Bar()
+        while norm(bar.solve(k, a + bar.old) - bar.old) > 1e-3:
+            bar.old.assign(bar.u)
+        return {"u": bar.old.assign(round(norm(bar.u), 1) * bar.u)}
+
+    line = simulate.__code__.co_firstlineno + 4
+    with pytest.warns(ROCWarning, match=f"by round in line {line} of test_steering.py"):
+        ROCReducer(simulate, RANGES)

@@ -35,6 +35,7 @@ _REPEATED, _NOISE = 1e-4, 1e-7
 
 _MOST_HINTS = 3  # of each kind, in a refusal
 
+NO_EXPRESSION = "A number or a branch changes with the parameters, and has no expression."
 _KEEP_THE_TRACE = (
     "Compute the number by arithmetic, math or NumPy's elementary functions, on numbers or arrays "
     "but not lists. Branch by comparing such numbers, or with conditional(), max or min."
@@ -214,8 +215,7 @@ class CheckedCall(CheckedRun):
             for words, places in hints.items()
             if places
         )
-        cause = "A number or a branch changes with the parameters, and has no expression."
-        return refuse(what, f"{cause} {said}{_KEEP_THE_TRACE}")
+        return refuse(what, f"{NO_EXPRESSION} {said}{_KEEP_THE_TRACE}")
 
     def _anywhere(self, is_so: Any) -> bool:
         return bool(self._liveness.comm.allreduce(bool(is_so)))

@@ -145,8 +145,9 @@ class Given:
 
     def learn(self, function: Any, way: NewWay) -> None:
         """Go on with a steered function that has learnt a new way."""
+        known = len(function.witnesses)
         with stop_annotating():
-            self._problem = function.learnt(way.witness, way.refusal)
+            self._problem = function.learnt(way.witness, way.refusal).confirmed(known)
             self._source = self._read(PRESENT)
 
     def source(self, conventions: Conventions) -> Source:

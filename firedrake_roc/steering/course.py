@@ -10,7 +10,7 @@ from firedrake_roc.program.flow import Flow, Variable
 from firedrake_roc.recording.lines import family
 from firedrake_roc.recording.liveness import Liveness
 from firedrake_roc.recording.record import Record
-from firedrake_roc.steering.graph import Conflict, Event, Trace, graph_of
+from firedrake_roc.steering.graph import Conflict, Event, Trace, graph_of, kind_of, numbers_of
 from firedrake_roc.steering.results import Template
 from firedrake_roc.steering.runs import Run
 
@@ -108,6 +108,15 @@ class Course:
         if len({len(each) for each in outcomes}) > 1:
             raise Conflict(f"how often it yields, in {outcomes[0][-1].place}")
         return [Template(list(each)) for each in zip(*outcomes)]
+
+    def traces_with_lone_numbers(self) -> list[int]:
+        """Return those with a line whose plain numbers no other trace has there."""
+        owners = defaultdict(set)
+        for number, trace in enumerate(self.traces):
+            for line in (event.line for event in trace.events if any(numbers_of(event.line))):
+                owners[kind_of(line), numbers_of(line)].add(number)
+        lone = {min(each) for each in owners.values() if len(each) == 1}
+        return sorted(set().union(*self.liveness.comm.allgather(lone)))
 
     def template_at(self, step: int) -> Template:
         """Return that of the results at a step."""

@@ -1,6 +1,7 @@
 """A steered function: the runs that have been recorded, and how a new way is learnt."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import fields
@@ -10,8 +11,9 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_roc.backend.arrays import digest
+from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.operations.steer import RELATIONS
-from firedrake_roc.plain.checks import CheckedCall
+from firedrake_roc.plain.checks import NO_EXPRESSION, CheckedCall
 from firedrake_roc.plain.function import PlainFunction, on_the_same_way
 from firedrake_roc.plain.recorder import Guard
 from firedrake_roc.recording.checks import check_record
@@ -25,6 +27,8 @@ from firedrake_roc.steering.recorder import SteeredCall, SteeredRecorder
 from firedrake_roc.steering.runs import Run, Witness
 
 _MOST_RUNS = 32  # that are recorded; each new way starts training anew
+# A run's twin is made this share of each range away: near enough to take the same way.
+_NUDGE = 1e-4
 
 _NO_GUARD_EXPLAINS = (
     "Runs may differ by comparisons of traced numbers, in loops and branches. They may not by a "
@@ -66,7 +70,7 @@ class SteeredFunction(PlainFunction):
         for end in (function._space.low, function._space.high):
             with suppress(fd.ConvergenceError):
                 function = function.learnt((tuple(end.tolist()),))
-        return function._with_other_ways()
+        return function._with_other_ways().confirmed()
 
     @property
     def witnesses(self) -> list[Witness]:
@@ -121,7 +125,7 @@ class SteeredFunction(PlainFunction):
             hint = f"The trace may have been lost by {losses}. " * bool(losses)
             raise refuse(
                 f"runs that differ where no guard tells why: at {conflict.place}",
-                hint + _NO_GUARD_EXPLAINS,
+                f"{NO_EXPRESSION} {hint}{_NO_GUARD_EXPLAINS}",
             ) from refusal
         new._runs, new.record, new.liveness = runs, new.course.record, new.course.liveness
         new.written = [new.record.watcher.outside[variable] for variable in new.liveness.changed]
@@ -134,6 +138,37 @@ class SteeredFunction(PlainFunction):
         if refusal and witness in self.witnesses:
             raise refusal
         return self._with_runs([*self._runs, self._recorded_at(witness)], refusal=refusal)
+
+    def _warn_of_roundings(self, run: Run) -> None:
+        """Warn if a run's lone numbers may be rounded ones, which its twin would have too."""
+        guards = (g for g in run.recorder.guards if g.is_users and g.call not in self._call.idle)
+        found = [
+            f"rounding in {guard.place}" for guard in guards if guard.function not in RELATIONS
+        ]
+        found += [loss for loss in run.recorder.losses if loss.startswith("round")]
+        if found:
+            warnings.warn(
+                f"A number loses its trace by {' and '.join(dict.fromkeys(found))}. If it enters a "
+                "later line, the model may be wrong there, so validate it.",
+                ROCWarning,
+                stacklevel=2,
+            )
+
+    def confirmed(self, first: int = 0) -> "SteeredFunction":
+        """Return the function with a twin of each run that alone has some plain number.
+
+        Such a number may have lost its trace, and a guard would seem to explain why other runs lack
+        it. The twin then conflicts. The runs before the `first` have been confirmed.
+        """
+        function, space = self, self._space
+        for number in (k for k in self.course.traces_with_lone_numbers() if k >= first):
+            self._warn_of_roundings(self._runs[number])
+            unit = space.to_unit(np.array(self._runs[number].witness))
+            shift = _NUDGE * np.sqrt(np.arange(space.dimension) + 2.3)
+            twin = space.from_unit(unit + np.where(unit < 0.5, shift, -shift))
+            with suppress(fd.ConvergenceError):
+                function = function.learnt(tuple(map(tuple, twin.tolist())))
+        return function
 
     def with_ways(self, witnesses: list[Witness], limit: int) -> "SteeredFunction":
         """Return the function with the runs and the limit that a saved model had."""

@@ -112,7 +112,8 @@ class SteeredRecorder(CallRecorder):
         for k, part in enumerate(self.watcher.unseen_parts(item)):
             self._serials[site := hash((where.call, k))] += 1
             variable = Made(0, site, 0, is_traced, self._serials[site])
-            if not (is_traced and self.tests):  # such a number may vary in another run
+            # After a guard, a new Constant may get another value on another way.
+            if not (self.tests and isinstance(part, fd.Constant)):
                 self._births[variable] = self._epoch
             self.watcher.add_made(part, variable, where.place)
 
