@@ -290,6 +290,16 @@ def methods():
         row(name, *(f"{time * 1e6:.1f}, {error:.1e}" for time, error in pair))
 
 
+def training():
+    headings = "unknowns", "N", "seconds", "in scripts", "over the solver's", "MB", "error"
+    table("Training to 1e-3", "problem", *headings)
+    for name, cells in (("hot_block", 28), ("cavity", 48), ("heating", 144)):
+        found = measure("training.cost", name, cells)
+        ratios = (found["training"] / found[other] for other in ("script", "solver"))
+        figures = (f"{x:.1f}" for x in (found["training"], *ratios, found["memory"] / 1e6))
+        row(name, found["unknowns"], found["size"], *figures, f"{found['error']:.1e}")
+
+
 def against():
     with tempfile.TemporaryDirectory() as folder:
         archive = ["git", "archive", options.commit, "firedrake_roc"]
@@ -323,7 +333,7 @@ PARTS = {
     for part in (
         peers, meshes, costs, growth, accuracy, roots, tolerances, methods, cantilevers,
         loop_speed, steps, fronts, simulators, stepping, recording, plain_numbers, gradients,
-        against,
+        training, against,
     )
 }  # fmt: skip
 parser = argparse.ArgumentParser(description=__doc__)
