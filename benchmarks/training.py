@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from firedrake import *
+from helpers import random_points
 from timing import forget_peak, peak_bytes, seconds
 
 from firedrake_roc import Parameter, ROCReducer
@@ -28,7 +29,7 @@ def hot_block(n):
         "biot": Parameter(biot, 0.1, 10, log=True),
         "power": Parameter(power, 5, 50),
     }
-    return V, ROCReducer(solver, parameters), lambda: (u.assign(0), solver.solve())
+    return V, ROCReducer(solver, parameters), parameters, lambda: (u.assign(0), solver.solve())
 
 
 def cavity(n):
@@ -47,7 +48,7 @@ def cavity(n):
         solver_parameters={"mat_type": "aij", "mat_mumps_icntl_24": 1},
     )
     parameters = {"Re": Parameter(Re, 10, 400), "skew": Parameter(skew, -0.5, 0.5)}
-    return Z, ROCReducer(solver, parameters), lambda: (z.assign(0), solver.solve())
+    return Z, ROCReducer(solver, parameters), parameters, lambda: (z.assign(0), solver.solve())
 
 
 def heating(n):
@@ -69,7 +70,17 @@ def heating(n):
             yield
 
     parameters = {"k": Parameter(k, 0.1, 1, log=True), "power": Parameter(power, 5, 20)}
-    return V, ROCReducer(simulate, parameters), lambda: list(simulate())
+    return V, ROCReducer(simulate, parameters), parameters, lambda: list(simulate())
+
+
+def mean_seconds(script, parameters, count=4):
+    """Return what the script takes at random parameters."""
+    times = []
+    for point in random_points(parameters, count):
+        for parameter, value in zip(parameters.values(), point):
+            parameter.coefficient.assign(value)
+        times.append(seconds(script))
+    return np.mean(times)
 
 
 def cost(name, n):
@@ -77,18 +88,21 @@ def cost(name, n):
     make = globals()[name]
     make(4)[1].train(8, max_size=8, progress=False)  # compiles the kernels
     PETSc.Log.begin()
-    in_solver, made = PETSc.Log.Event("SNESSolve"), []
+    made = []
     forget_peak()
     total = seconds(lambda: made.extend(make(n)))
-    space, reducer, script = made
+    space, reducer, parameters, script = made
     total += seconds(partial(reducer.train, tol=1e-3, progress=False))
-    solving, memory = in_solver.getPerfInfo()["time"], peak_bytes()
+    in_snes, in_ours = (
+        PETSc.Log.Event(e).getPerfInfo()["time"] for e in ("SNESSolve", "ROCAdjoint")
+    )
+    solving, memory = in_snes - in_ours, peak_bytes()
     return {
         "unknowns": space.dim(),
         "size": reducer.model.size,
         "training": total,
         "solver": solving,
-        "script": min(seconds(script) for _ in range(2)),
+        "script": mean_seconds(script, parameters),
         "memory": memory,
         "error": np.max(reducer.validate(4)[-1]),
     }

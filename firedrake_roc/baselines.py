@@ -68,6 +68,8 @@ class Comparison:
         return [self._known[mu.tobytes()] for mu in points]
 
     def _errors(self, work: Workspace) -> np.ndarray:
+        # All methods are measured on one scale, whichever snapshots each has chosen.
+        work = work.with_state(sizes=self._trainer.work.state.sizes)
         return errors_by_size(work, self._points, ([truth] for truth in self._truths)).max(axis=1)
 
     def errors(self, reducer: ROCReducer | None = None) -> np.ndarray:

@@ -239,7 +239,7 @@ class ROCReducer:
         seed
             For the first parameter, and for sampling.
         progress
-            Whether to print a line for each truth solve.
+            Whether to print a line for each truth solve, and every few seconds of a long fit.
         checkpoint
             A file that is saved after each step. An untrained reducer resumes from it.
 
@@ -400,7 +400,8 @@ class ROCReducer:
     def validate(self, test_set: Any, *, by_field: bool = False) -> np.ndarray:
         """Return the true error E(n) for n = 1, ..., N, at the cost of a truth solve a point.
 
-        E(n) is the largest nodal error over the set, divided by the largest nodal value.
+        E(n) is the largest nodal error over the set, divided by the largest nodal value in the
+        range, as far as training and the set have shown it. That is the scale of `tol`.
         For a time loop, both are taken over all steps. A function of plain numbers is called with
         nothing wrapped, and each of its results counts as a field.
 

@@ -30,7 +30,7 @@ def meter(outputs):
     return lambda: [read() for read in readers]
 
 
-def relative_errors(approximations, truths):
+def relative_errors(approximations, truths, least_scales=0):
     """Return the (count, fields) largest nodal errors over the set's largest nodal values."""
     truths = [values(truth) for truth in truths]
     scales = np.max([[np.abs(field).max() for field in truth] for truth in truths], axis=0)
@@ -38,12 +38,18 @@ def relative_errors(approximations, truths):
         [np.abs(a - b).max() for a, b in zip(values(approximation), truth)]
         for approximation, truth in zip(approximations, truths)
     ]
-    return np.array(errors) / scales
+    return np.array(errors) / np.maximum(scales, least_scales)
 
 
-def model_errors(reducer, points, truths):
-    batch = reducer.model.solve(points)
-    return relative_errors([reducer.reconstruct(solution) for solution in batch], truths)
+def range_scales(reducer):
+    """Return each steady field's largest nodal value in the snapshots, which span the range."""
+    return reducer._work.state.magnitudes
+
+
+def model_errors(reducer, points, truths, over_the_range=True):
+    """Return the errors on the manual's scale, or else on the paper's: that of the test set."""
+    ours = [reducer.reconstruct(solution) for solution in reducer.model.solve(points)]
+    return relative_errors(ours, truths, range_scales(reducer) * over_the_range)
 
 
 def random_points(parameters, count, seed=7):
@@ -84,13 +90,13 @@ class Truths:
         return self._solve(model).error_estimate
 
     def errors(self, reducer, model=None):
-        """Return the (count, fields) largest nodal errors over the set's largest nodal values."""
+        """Return the (count, fields) largest nodal errors over the range's largest nodal values."""
         errors = np.full((len(self.points), len(self._fields)), np.inf)
         for k, solution in enumerate(self._solve(model or reducer.model)):
             if solution.converged:
                 ours = values(reducer.reconstruct(solution))
                 errors[k] = [np.abs(a - b[k]).max() for a, b in zip(ours, self._fields)]
-        return errors / self._scales
+        return errors / np.maximum(self._scales, range_scales(reducer))
 
     def projection_errors(self, reducer):
         """Return each field's largest error in the projections on the model's own snapshots."""
@@ -102,7 +108,8 @@ class Truths:
         gaps = np.split(
             (targets - targets @ modes @ modes.T) * units, np.cumsum(sizes)[:-1], axis=1
         )
-        return np.array([np.abs(gap).max() for gap in gaps]) / self._scales
+        scales = np.maximum(self._scales, range_scales(reducer))
+        return np.array([np.abs(gap).max() for gap in gaps]) / scales
 
 
 class Runs:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scripts
 from firedrake import COMM_SELF, COMM_WORLD
-from helpers import choices, model_errors, points, random_points, values
+from helpers import choices, model_errors, points, random_points, range_scales, values
 from scripts import PAPER, SIX, from_example
 
 from firedrake_roc import ROCWarning, problems
@@ -43,7 +43,7 @@ def trained(name, indicator="r2", seed=0, method="auto"):
 def test_the_papers_errors(name, limit, indicator):
     _, training, unseen, truths = case(name)
     reducers = [trained(name, indicator, seed) for seed in range(3)]
-    assert np.median([model_errors(r, unseen, truths).max() for r in reducers]) <= limit
+    assert np.median([model_errors(r, unseen, truths, False).max() for r in reducers]) <= limit
     for reducer in reducers:
         assert reducer.model.num_points == 2 * training["max_size"] - 1
         assert len(np.unique(points(reducer), axis=0)) == reducer.model.num_points
@@ -56,7 +56,7 @@ def test_collocation_reproduces_the_chosen_parameters_at_every_size(name):
     reducer, script = trained(name, method="collocation"), case(name)[0]
     chosen = choices(reducer)
     truths = script.truths(chosen)
-    assert model_errors(reducer, chosen, truths).max() < 2e-8
+    assert model_errors(reducer, chosen, truths, False).max() < 2e-8
     first = reducer.reconstruct(reducer.model.truncate(1).solve(chosen[0]))
     for ours, theirs in zip(values(first), values(truths[0])):
         assert np.abs(ours - theirs).max() < 2e-8 * np.abs(theirs).max()
@@ -76,7 +76,7 @@ def test_ordinary_scripts_come_near_the_pod_projection(name):
     units = np.repeat(peaks(targets), sizes)
     modes = np.linalg.svd(snapshots / units, full_matrices=False)[2][:15]
     projection = peaks(targets / units - targets / units @ modes.T @ modes)
-    assert (model_errors(trained(name), unseen, truths).max(axis=0) <= 30 * projection).all()
+    assert (model_errors(trained(name), unseen, truths, False).max(axis=0) <= 30 * projection).all()
 
 
 def check_estimate(reducers, unseen, truths):
@@ -95,8 +95,6 @@ def check_estimate(reducers, unseen, truths):
 def test_estimate_covers_the_error_without_much_excess(name):
     seeds = range(3 if name in PAPER else 1)
     effectivity = check_estimate([trained(name, "r2", seed) for seed in seeds], *case(name)[2:])
-    if name == "convection_diffusion" and 10 < effectivity < 20:
-        pytest.xfail("Its greedy steps have twice the usual ratio of error to residual.")
     assert effectivity <= 10
 
 
@@ -128,6 +126,17 @@ def test_tol_is_delivered(name, indicator):
     # One corner of the cubic problem needs the finer set.
     reducer.train(512 if name == PAPER[1] else 100, tol=1e-4, indicator=indicator, progress=False)
     assert 1e-7 < model_errors(reducer, unseen, truths).max() <= 1e-4
+
+
+def test_validate_and_the_estimate_share_the_scale_of_the_range():
+    reducer, script = trained("diffusion"), case("diffusion")[0]
+    peaks = [np.abs(values(truth)[0]).max() for truth in script.truths(choices(reducer))]
+    assert range_scales(reducer) == pytest.approx(max(peaks))
+    mu = 0.9 * choices(reducer)[np.argmin(peaks)] + 0.1 * choices(reducer).mean(axis=0)
+    (truth,) = script.truths([mu])
+    gap = np.abs(values(reducer.reconstruct(reducer.model.solve(mu)))[0] - values(truth)[0]).max()
+    assert np.abs(values(truth)[0]).max() < max(peaks) / 2
+    assert reducer.validate([mu])[-1] == pytest.approx(gap / max(peaks), rel=1e-3)
 
 
 @pytest.mark.slow

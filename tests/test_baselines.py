@@ -4,7 +4,7 @@ import matplotlib
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import choices, random_points, values
+from helpers import choices, random_points, range_scales, values
 from scripts import Script, bratu, diffusion, tetrahedra, unknown
 
 from firedrake_roc import Parameter, ROCWarning
@@ -39,7 +39,8 @@ def test_baselines():
         < 1
     )
     remainders = [truths - truths @ modes[:n].T @ modes[:n] for n in range(1, 9)]
-    expected = [np.abs(r[:, inner]).max() / np.abs(truths).max() for r in remainders]
+    scale = max(np.abs(truths).max(), *range_scales(reducer))
+    expected = [np.abs(r[:, inner]).max() / scale for r in remainders]
     assert comparison.pod() == pytest.approx(expected, rel=1e-4)
     assert not values(script.u)[0].any()
 
@@ -51,7 +52,8 @@ def test_random_choices_go_on_past_snapshots_that_add_nothing():
     reducer.train(corner + line, max_size=2, progress=False)
     # Most pairs of draws lie on the line. A greedy rescue would find the corner every time.
     errors = Comparison(reducer, [(0.5, 0.5)]).random(8)
-    assert np.median(errors[:, -1]) == pytest.approx(1) and errors.shape == (8, 2)
+    # Those miss all of the second mode, which is half as large here as at the corner.
+    assert np.median(errors[:, -1]) == pytest.approx(0.5) and errors.shape == (8, 2)
 
 
 def two_modes():

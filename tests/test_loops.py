@@ -20,7 +20,7 @@ from firedrake_roc import (
     TimeLoop,
     problems,
 )
-from firedrake_roc.offline import training
+from firedrake_roc.backend import progress
 
 TINY = {make.__name__: partial(make, 2, 8) for make in loops.LOOPS}
 TINY |= {
@@ -326,7 +326,7 @@ def test_a_pressure_with_a_nullspace():
 
 @pytest.mark.slow
 def test_a_long_run_shows_its_progress_and_its_drift(capsys, monkeypatch):
-    monkeypatch.setattr(training, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     worst = []
     for steps in (20, 200):
         loop = loops.wave(8, steps)

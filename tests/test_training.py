@@ -34,8 +34,15 @@ def test_solve_replaces_the_solver(capsys):
     script = diffusion(8)
     reducer = script.reducer()
     model = reducer.train(tol=1e-4)
-    lines = [line for line in capsys.readouterr().out.splitlines() if "goes on by" not in line]
-    assert len(lines) == (model.size + 2 if COMM_WORLD.rank == 0 else 0)
+    # The lines that are left out here come only after a silence, or with a change of method.
+    lines = capsys.readouterr().out.splitlines()
+    lines = [line for line in lines if line[:4].strip() and "goes on by" not in line]
+    if COMM_WORLD.rank == 0:
+        solves = model.size + sum("held out" in line for line in lines)
+        assert len(lines) == solves + 3 == model.size + 9
+        assert lines[-1].endswith(f"truth solves. It made {solves}.")
+    else:
+        assert not lines
     assert reducer.model is model and "below tol" in reducer.stop_reason
 
     (truth,) = script.truths([[2.2, 1.3]])

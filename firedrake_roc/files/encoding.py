@@ -39,7 +39,8 @@ def samplings_by_prefix(state: State) -> dict[str, tuple[Sampling, ...]]:
 
 def encode(state: State) -> Arrays:
     """Return all of a state but its rows and rules, which depend on the partition."""
-    arrays = {name: getattr(state, name) for name in (*_ARRAYS, "linearised_at", "lost")}
+    numbers = "linearised_at", "lost", "is_provisional"
+    arrays = {name: getattr(state, name) for name in (*_ARRAYS, *numbers)}
     arrays |= {
         f"training/{f.name}": getattr(state.training, f.name) for f in fields(TrainingSet)[1:]
     }
@@ -139,6 +140,7 @@ def decode(work: Workspace, arrays: Arrays, places: Places) -> State:
         history=tuple(Step(*step) for step in steps),
         output_tols=json.loads(arrays["output_tols"].tobytes()),
         linearised_at=arrays["linearised_at"].item(),
+        is_provisional="is_provisional" in arrays and arrays["is_provisional"].item(),
     )
     _check_shapes(work, state, size)
     return state

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.offline.errors import Errors
 from firedrake_roc.offline.estimate import estimates, greedy_samples, largest_estimate
 from firedrake_roc.offline.kind import Kind
@@ -18,9 +19,11 @@ from firedrake_roc.reduction.workspace import Workspace
 
 def full_residuals(kind: Kind, work: Workspace, points: np.ndarray, sweep: Sweep) -> np.ndarray:
     """Return the norm of all weighted rows at each reduced solution, over its scale."""
-    weights, norms = [work.row_weights(k) for k in range(len(work.equations))], []
+    weights = [work.row_weights(k) for k in range(len(work.equations))]
+    norms: list[float] = []
     with np.errstate(all="ignore"):
         for mu, coefficients in zip(points, sweep.coefficients):
+            progress.tick(f"whole residual {len(norms) + 1} of {len(points)}")
             moments = kind.solves(work, mu, coefficients)
             squares = [work.dofs.norm(weights[m.equation] * work.residual(m)) ** 2 for m in moments]
             norms.append(np.sqrt(np.mean(squares)) if squares else np.inf)
@@ -74,8 +77,12 @@ def audit(kind: Kind, work: Workspace, tol: float | None) -> Audit:
     """Look for errors that the sampled rows miss, at a few parameters and if need be at many.
 
     With `tol`, the aim is to confirm it, and one counter-example ends the search. Without, it is
-    to complete the model's estimate.
+    to complete the model's estimate. Many parameters are needed if the few show a fault, or if a
+    source or a material can move with the parameters.
     """
     quick = _look(kind, work, QUICK_AUDIT)
-    goes_on = quick.local_floors.any() if tol is None else quick.error <= tol
+    goes_on = bool(quick.local_floors.any())
+    if tol is not None:
+        may_move = not (kind.interpolates and work.equations[0].is_separable)
+        goes_on = (goes_on or may_move) and quick.error <= tol
     return _look(kind, work, THOROUGH_AUDIT) if goes_on else quick

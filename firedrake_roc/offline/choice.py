@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.offline.errors import Errors
 from firedrake_roc.offline.goal import Goal
 from firedrake_roc.offline.kind import Kind
@@ -14,6 +15,8 @@ from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.truth.adjoint import NoAdjointError
 
 Spaces = tuple[TestSpace, ...]  # one for each solver
+
+_METHODS = {TestSpace.NONE: "collocation", TestSpace.GALERKIN: "Galerkin projection"}
 
 
 def spaces_of(work: Workspace) -> Spaces:
@@ -26,9 +29,13 @@ def is_finite_difference(work: Workspace) -> bool:
     return not work.script.loop and work.equations[0].is_finite_difference
 
 
+def _has_wide_rows(work: Workspace) -> bool:
+    return any(e.wide_fields for e in work.equations if not e.problem.is_integral)
+
+
 def can_collocate(work: Workspace, goal: Goal) -> bool:
     """Return whether collocation is allowed, or refuse it if it is asked for and cannot work."""
-    is_wide = any(e.wide_fields for e in work.equations if not e.problem.is_integral)
+    is_wide = _has_wide_rows(work)
     if is_wide and goal.method == "collocation":
         raise NotImplementedError(
             "method='collocation' does not support an unknown in the 'R' space whose equation is "
@@ -37,9 +44,18 @@ def can_collocate(work: Workspace, goal: Goal) -> bool:
     return not is_wide and goal.method != "projection"
 
 
+def _may_defer(work: Workspace, goal: Goal) -> bool:
+    """Return whether the search may go by collocation, and leave projection to the checks."""
+    has_one_basis = goal.max_bases == 1 and not work.state.bases
+    is_steady = not work.script.loop
+    return is_steady and has_one_basis and goal.method != "collocation" and not _has_wide_rows(work)
+
+
 def is_allowed(work: Workspace, goal: Goal) -> bool:
     """Return whether the goal allows the method that a model has."""
     may_collocate = can_collocate(work, goal)
+    if work.state.is_provisional:
+        return _may_defer(work, goal)
     return goal.method != "collocation" if work.state.is_projected else may_collocate
 
 
@@ -61,21 +77,58 @@ def _candidates(work: Workspace, goal: Goal) -> list[Spaces]:
     return projections + collocation
 
 
+def _collocates_by_default(work: Workspace, goal: Goal) -> bool:
+    return can_collocate(work, goal) and is_finite_difference(work)
+
+
 def reduced(kind: Kind, work: Workspace, goal: Goal, keep: bool) -> Workspace:
     """Reduce the equations: by the method that they have if it is to be kept, else by the default.
 
     Collocation is the default on finite differences, and serves where no transposed solve works.
     """
-    collocation = _collocation(work)
-    spaces = spaces_of(work) if keep else None
-    if not keep and can_collocate(work, goal) and is_finite_difference(work):
+    work, collocation = work.with_state(is_provisional=False), _collocation(work)
+    if keep:
+        spaces = spaces_of(work)
+    elif _collocates_by_default(work, goal):
         spaces = collocation
+    else:
+        spaces = _candidates(work, goal)[0]
     try:
-        return kind.reduced(work, spaces or _candidates(work, goal)[0])
+        return kind.reduced(work, spaces)
     except NoAdjointError:
         if not can_collocate(work, goal):
             raise
-        return kind.reduced(work, collocation)
+        return _announced(kind.reduced(work, collocation))
+
+
+def for_search(kind: Kind, work: Workspace, goal: Goal, keep: bool) -> Workspace:
+    """Reduce the equations to choose the next snapshot: by collocation, if projection can wait."""
+    state = work.state
+    projects = (
+        state.is_projected or state.is_provisional
+        if keep
+        else not _collocates_by_default(work, goal)
+    )
+    if projects and _may_defer(work, goal):
+        return kind.reduced(work.with_state(is_provisional=True), _collocation(work))
+    return reduced(kind, work, goal, keep)
+
+
+def settled(kind: Kind, work: Workspace, goal: Goal) -> Workspace:
+    """Project a model that has collocated for the search alone, as it last was or by default."""
+    if not work.state.is_provisional:
+        return work
+    if work.shelved:
+        with suppress(NoAdjointError):
+            return kind.reduced(work.with_state(is_provisional=False), (work.shelved.test_space,))
+    return reduced(kind, work, goal, keep=False)
+
+
+def _announced(work: Workspace) -> Workspace:
+    """Say that the method has changed."""
+    names = (_METHODS.get(space, "Petrov-Galerkin projection") for space in spaces_of(work))
+    progress.say(f"The model goes on by {' and '.join(dict.fromkeys(names))}.")
+    return work
 
 
 def excess(kind: Kind, work: Workspace) -> float:
@@ -97,7 +150,9 @@ def best(kind: Kind, work: Workspace, goal: Goal, is_final: bool) -> Workspace:
     During training, and on finite differences, only errors far above it are worth the comparison.
     """
     limit = NEAR if is_final and not is_finite_difference(work) else FAR
-    if goal.method == "collocation" or work.state.bases:  # each rival would cost them all
+    if goal.method == "collocation" or work.state.is_provisional:
+        return work
+    if work.state.bases:  # each rival would cost them all
         return work
     if (least := excess(kind, work)) <= limit:
         return work
@@ -109,4 +164,4 @@ def best(kind: Kind, work: Workspace, goal: Goal, is_final: bool) -> Workspace:
                 winner, least = rival, found
         if least <= NEAR:
             break
-    return winner
+    return work if winner is work else _announced(winner)

@@ -14,10 +14,10 @@ from firedrake_roc.offline.errors import Errors
 from firedrake_roc.offline.output_errors import OutputErrors
 from firedrake_roc.offline.tuning import (
     FINEST_STOP,
-    HIGH,
     MARGIN,
     NEAR,
     NOISE,
+    OUTPUT_MARGIN,
     ROUND_OFF,
     SAMPLES,
     STOPPING_SHARE,
@@ -48,20 +48,6 @@ def _usual(residuals: np.ndarray) -> float:
     """Return the median residual. A smaller one is luck more often than it is a smaller error."""
     finite = residuals[np.isfinite(residuals)]
     return max(float(np.median(finite)), ROUND_OFF) if len(finite) else np.inf
-
-
-def _shrinkage(state: State, pool: Sweep) -> np.ndarray | float:
-    """Return how much smaller each steady field mostly is than at the range's extremes.
-
-    `validate` measures errors by the largest values of its own test set, so they are that larger.
-    """
-    if not state.gram.size:
-        return 1.0
-    size = pool.coefficients.shape[1]
-    sets = state.coordinates[:, 0, :size], np.nan_to_num(pool.coefficients)
-    known, usual = (np.einsum("km,fmn,kn->kf", c, state.gram[:, :size, :size], c) for c in sets)
-    usual = np.quantile(usual, HIGH, axis=0)
-    return np.sqrt(known.max(axis=0) / np.where(usual > 0, usual, np.inf)).clip(min=1)
 
 
 def _ratio_of_steps(state: State, size: int) -> np.ndarray | float:
@@ -106,7 +92,6 @@ def _fitted(errors: Errors, size: int, pool: Sweep) -> dict[str, Any]:
     factor = MARGIN * np.sqrt(max(1, SAMPLES / unseen)) * _rms(ratios or [0 * fields])
     if work.state.training.supplied:
         factor = np.maximum(factor, MARGIN * _ratio_of_steps(work.state, size))
-    factor *= _shrinkage(work.state, pool)
     floor = np.maximum(factor * usual, ROUND_OFF)
     if not _iterates(work):
         return {"factor": factor, "floor": floor}
@@ -129,7 +114,7 @@ def largest_estimate(state: State) -> float:
 
 
 def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
-    """Return each output's ratio of true error to the fields', where it is most sensitive.
+    """Return each output's ratio of true error to the fields', around each of the centres.
 
     Smaller models, which were measured at other snapshots, fill up an output's samples. Those at
     which it is zero, as one above a limit mostly is, show nothing.
@@ -148,11 +133,11 @@ def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
             ratios = np.maximum(gaps, ROUND_OFF * values) / max(sample.errors.max(), ROUND_OFF)
             for k in (k for k in lacking if 0 < ratios[k] < np.inf):
                 found[k].append((ratios[k], slopes[k]))
-    factors = errors.sensitivities.max(axis=0) + np.finfo(float).tiny
-    for k, high in enumerate(np.quantile(errors.sensitivities, HIGH, axis=0)):
-        if found[k]:
-            ratio, slope = _rms(found[k])
-            factors[k] = ratio * max(1, high / (slope or np.inf))
+    local = errors.local_sensitivities
+    factors = np.broadcast_to(local.max(axis=0) + np.finfo(float).tiny, local.shape).copy()
+    for k in (k for k, pairs in enumerate(found) if pairs):
+        ratio, slope = _rms(found[k])
+        factors[:, k] = OUTPUT_MARGIN * ratio * np.maximum(1, local[:, k] / (slope or np.inf))
     return np.maximum(factors, errors.least_ratios)
 
 
@@ -184,10 +169,12 @@ def _with_output_factors(
         # A time loop's tolerance is tight already, and its samples show what that leaves.
         if may_tighten and not errors.work.script.steps:
             # The least error of the fields that would move an output by its usual estimate
-            error = usual_estimate * (factors[responds] / sensitivities[responds]).min()
+            error = usual_estimate * (factors.max(axis=0)[responds] / sensitivities[responds]).min()
             tolerance = _tightened(tolerance, error)
         factors = np.maximum(factors, MARGIN * tolerance * sensitivities / usual_estimate)
-    return replace(truncation, output_factors=factors, tolerance=tolerance)
+    return replace(
+        truncation, output_factors=factors, output_centres=errors.centres, tolerance=tolerance
+    )
 
 
 def for_outputs(

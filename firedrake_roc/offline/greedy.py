@@ -2,24 +2,34 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.offline import choice, estimate
 from firedrake_roc.offline.audit import audit, full_residuals
 from firedrake_roc.offline.errors import Errors, unseen_points
 from firedrake_roc.offline.goal import AT_NOISE, EXHAUSTED, REACHED_TOL, Goal
 from firedrake_roc.offline.kind import Growth, Kind
 from firedrake_roc.offline.output_errors import OutputErrors
-from firedrake_roc.offline.tuning import EARLY_FAILURES, FAR, NOISE, POOL, SAMPLES
+from firedrake_roc.offline.tuning import (
+    AIM,
+    EARLY_FAILURES,
+    FAR,
+    MARGIN,
+    NOISE,
+    POOL,
+    RECENT,
+    SAMPLES,
+)
 from firedrake_roc.online.engine import Sweep
 from firedrake_roc.ranges.geometry import distance_to, first_largest
 from firedrake_roc.reduction.functionals import with_functionals
-from firedrake_roc.reduction.state import Step
+from firedrake_roc.reduction.state import State, Step
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
 
@@ -58,6 +68,8 @@ class Greedy:
         Whether the estimate is kept, and may stop the loop or choose for it.
     stop_reason, audited
         Why the loop ended, once it has, and the largest error that the last audit estimated.
+    truth_seconds
+        The time of each truth solve that has converged.
     """
 
     kind: Kind
@@ -70,19 +82,22 @@ class Greedy:
     supervised: bool = True
     stop_reason: str = ""
     audited: float = np.inf
+    truth_seconds: list[float] = field(default_factory=list)
 
     def run(self) -> Iterator[Step | Skipped]:
         """Yield the outcome of each truth solve."""
         misses: list[tuple[str, float]] = []  # why the last snapshots were left out, and the errors
         self._clock = perf_counter()
+        self._check_at = (1 / FAR if self.goal.output_tols else self.goal.tol) / MARGIN
         self._revise(None)
         for required in self.work.state.training.open_among(self.required):
             yield self._step(required, np.nan, [])
         while True:
             retry, worst = self.work.state.training.retry() if self.allowed is None else None, None
-            if retry is None and self._meets_tol():
-                worst = self._check(self.tol)
-                if self._meets_tol() and self.audited <= self.tol:
+            if retry is None and (self._meets_tol() or self._is_due()):
+                self._settle()
+                worst = self._audit(self.tol) if self._meets_tol() else None
+                if self._is_confirmed():
                     return self._stop(REACHED_TOL)
             if reason := self.kind.is_full(self.work, self.goal) or _gives_up(misses):
                 return self._stop(reason)
@@ -97,11 +112,13 @@ class Greedy:
     def _step(self, index: int, score: float, misses: list[tuple[str, float]]) -> Step | Skipped:
         """Make the truth solve at a training point, and keep `misses` up to date."""
         mu = self.work.state.training.points[index]
+        self._plan_check()
         try:
             growth = self.kind.grown(self._bare, self.truth, index, self.goal, self.tol)
         except fd.ConvergenceError as error:
             self._note_failure(index, error)
             return Skipped(mu, str(error), failed=True)
+        self.truth_seconds.append(growth.seconds)
         self._adopt(growth, index, score)
         if not growth.redundant:
             misses.clear()
@@ -128,12 +145,29 @@ class Greedy:
         state = self.work.state
         return bool(state.size and 0 < self.tol and estimate.largest_estimate(state) <= self.tol)
 
+    def _is_confirmed(self) -> bool:
+        return self._meets_tol() and self.audited <= self.tol
+
+    def _is_due(self) -> bool:
+        """Return whether a provisional model's basis is so good that a projection may meet tol."""
+        state = self.work.state
+        return state.is_provisional and _basis_error(state) <= self._check_at
+
+    def _plan_check(self) -> None:
+        """Note how small the basis's error must become, for a model that misses tol to meet it."""
+        state = self.work.state
+        if state.size and self.tol and not state.is_provisional:
+            audited = self.audited if np.isfinite(self.audited) else 0
+            error = max(estimate.largest_estimate(state), audited, self.tol)
+            self._check_at = _basis_error(state) * max(AIM * self.tol / error, 1 / FAR)
+
     def _stop(self, reason: str) -> None:
         if reason != REACHED_TOL and self.work.state.size and self.supervised:
-            self._check(None)
-            if self._meets_tol():  # the last solves have shown more than was known before
-                self._check(self.tol)
-                reason = REACHED_TOL if self._meets_tol() and self.audited <= self.tol else reason
+            self._settle()
+            # The warning of a missed tol quotes the audit, so that one is not cut short.
+            self._audit(np.inf if self.tol else None)
+            if self._is_confirmed():  # the last solves have shown more than was known before
+                reason = REACHED_TOL
         self.stop_reason = reason
 
     def _estimated(self, work: Workspace, pool: Sweep | None = None) -> Workspace:
@@ -142,7 +176,7 @@ class Greedy:
         sizes, self.audited = range(work.state.size, work.state.size + 1), np.inf
         errors = Errors(work.having(functionals=None), self.kind.interpolates)
         work = errors.work.having(state=estimate.for_fields(errors, sizes, pool))
-        if not self.goal.output_tols:
+        if not self.goal.output_tols or work.state.is_provisional:
             return work
         work = with_functionals(work.with_state(output_tols=self.goal.output_tols), warn=False)
         errors = OutputErrors(work, self.kind.interpolates)
@@ -158,8 +192,8 @@ class Greedy:
             if resized or not keep or self.goal.output_tols:
                 self.work = self._estimated(work)
 
-    def _held_out(self) -> Workspace:
-        """Return the workspace with enough truth solutions that its basis has not seen.
+    def _hold_out(self) -> None:
+        """Make enough truth solutions that the basis has not seen.
 
         On finite differences the errors of the greedy steps serve, and spare those solves.
         """
@@ -169,23 +203,26 @@ class Greedy:
             count -= len(estimate.greedy_samples(state, state.size))
         is_open = state.training.status == Status.OPEN
         candidates = None if self.allowed is None else state.training.points[self.allowed & is_open]
-        points, vectors = list(state.held_points), list(work.held_out)
         for mu in unseen_points(work, count, candidates) if count > 0 else ():
+            progress.tick("solving to check the estimate")
+            start = perf_counter()
             with suppress(fd.ConvergenceError):
-                vectors += next(self.kind.solve(work, self.truth, mu)).state
-                points.append(mu)
-        if len(points) == len(work.held_out):
-            return work
-        return work.with_state(held_points=np.array(points)).having(held_out=np.array(vectors))
+                (vector,) = next(self.kind.solve(work, self.truth, mu)).state
+                work = work.with_state(held_points=np.vstack([work.state.held_points, mu]))
+                self.work = work = work.having(held_out=np.vstack([work.held_out, vector]))
+                self.truth_seconds.append(perf_counter() - start)
+                progress.say(f"{'-':>4} held out {work.space.describe(mu)}, to check the estimate")
 
-    def _check(self, tol: float | None) -> int | None:
-        """Settle the method and the estimate. Return the training point that the audit blames."""
-        work = choice.best(self.kind, self._held_out(), self.goal, is_final=True)
-        self.work = self._estimated(work)
-        if tol is not None and not self._meets_tol():
-            return None
-        # The warning of a missed tol quotes the audit, so that one is thorough.
-        found = audit(self.kind, self.work, self.tol if tol else np.inf if self.tol else None)
+    def _settle(self) -> None:
+        """Give the model its final method, and an estimate that rests on held-out solutions."""
+        if self.work.state.is_provisional:
+            self.work = self._estimated(choice.settled(self.kind, self._bare, self.goal))
+        self._hold_out()
+        self.work = self._estimated(choice.best(self.kind, self.work, self.goal, is_final=True))
+
+    def _audit(self, tol: float | None) -> int | None:
+        """Raise the estimate where full residuals call for it. Return the point that they blame."""
+        found = audit(self.kind, self.work, tol)
         self.work, self.audited = self.work.with_state(local_floors=found.local_floors), found.error
         return found.worst
 
@@ -238,7 +275,7 @@ class Greedy:
         before, work, sample = self.work.state, growth.work, growth.sample
         work = work.with_state(samples=work.state.samples + ((sample,) if sample else ()))
         if work.state.size and (sample or not before.size):
-            work = choice.reduced(self.kind, work, self.goal, keep=before.size > 0)
+            work = choice.for_search(self.kind, work, self.goal, keep=before.size > 0)
             # Whenever the size has doubled, so that comparisons take a bounded share of the time.
             if work.state.size.bit_length() > max(before.size, SAMPLES).bit_length():
                 work = choice.best(self.kind, work, self.goal, is_final=False)
@@ -262,6 +299,11 @@ class Greedy:
             )
             work, self._clock = work.with_state(history=(*before.history, step)), perf_counter()
         self.work = work
+
+
+def _basis_error(state: State) -> float:
+    """Return about how well the basis holds the solutions, from the last snapshots that it met."""
+    return max((sample.projection_errors.max() for sample in state.samples[-RECENT:]), default=1.0)
 
 
 def _gives_up(misses: list[tuple[str, float]]) -> str | None:

@@ -1,6 +1,6 @@
 """All that differs between a steady problem and a time loop."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -35,8 +35,8 @@ class Kind(Protocol):
 
     interpolates: bool
 
-    def truth(self, work: Workspace, on_step: Callable[[int], None] | None = None) -> Any:
-        """Return a new truth solver, which calls `on_step` after each time step."""
+    def truth(self, work: Workspace) -> Any:
+        """Return a new truth solver."""
 
     def solve(self, work: Workspace, truth: Any, mu: np.ndarray) -> Iterator[Pass]:
         """Yield the truth solution at each step."""

@@ -9,6 +9,8 @@ import numpy as np
 from firedrake_roc.offline.errors import Errors, nodal_errors
 from firedrake_roc.online.data import ReducedEquation
 from firedrake_roc.online.engine import Moment
+from firedrake_roc.ranges.geometry import spread_out
+from firedrake_roc.ranges.neighbours import nearest
 from firedrake_roc.reduction import engines
 from firedrake_roc.reduction.functionals import assembled_outputs, is_timed
 from firedrake_roc.reduction.results import Results, spread_steps
@@ -19,6 +21,8 @@ from firedrake_roc.reduction.workspace import Workspace
 _FIRST_STEPS, _LATER_STEPS = 4, 24
 # Random changes of the fields, as large as a rough model's errors, so that a switch responds too.
 _NUDGES, _NUDGE = 3, 1e-3
+# Parameters at which the outputs' factors are kept. Each is the nearest to some thirty samples.
+_CENTRES = 32
 
 
 def _nudges(work: Workspace) -> np.ndarray:
@@ -93,6 +97,27 @@ class OutputErrors(Errors):
                 (1, formulas.groups.max() + 1 if formulas else len(self.work.script.outputs))
             )
         return _sensitivities(self.work, self._usual)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """The parameters of the `sensitivities`, in the unit cube."""
+        space = self.work.space.parameters
+        # With hidden steps, all the moments of a run give one result.
+        stride = max(1, len(self._usual) // len(self.sensitivities))
+        points = [moment.values[: space.dimension] for moment in self._usual[::stride]]
+        return space.to_unit(np.array(points or [space.low]))
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """Points of the unit cube that are spread over the range."""
+        return self._places[spread_out(self._places, self._places[:0], _CENTRES)]
+
+    @cached_property
+    def local_sensitivities(self) -> np.ndarray:
+        """Each output's largest sensitivity around each centre."""
+        found = np.zeros((len(self.centres), self.sensitivities.shape[1]))
+        np.maximum.at(found, nearest(self._places, self.centres)[1][:, 0], self.sensitivities)
+        return found
 
     @cached_property
     def least_ratios(self) -> np.ndarray | float:

@@ -9,7 +9,7 @@ from firedrake_roc.offline.greedy import Greedy, Skipped
 from firedrake_roc.offline.transient.kind import levels_of
 from firedrake_roc.offline.tuning import FAR, SAMPLES
 from firedrake_roc.online.model import ReducedModel
-from firedrake_roc.reduction.state import Step, TestSpace
+from firedrake_roc.reduction.state import Step
 from firedrake_roc.reduction.training_set import Status
 from firedrake_roc.reduction.workspace import Workspace
 
@@ -25,7 +25,6 @@ _SEVERAL = (
     "The errors fall slowly, as for a moving feature. Call train again with max_bases=32, say, "
     "to allow several small bases, or with a much larger max_size."
 )
-_METHODS = {TestSpace.NONE: "collocation", TestSpace.GALERKIN: "Galerkin projection"}
 _BRANCH = (
     "The branch of solutions that starts from your u ends before them, or cannot be followed. "
 )
@@ -43,19 +42,23 @@ def progress_line(work: Workspace, outcome: Step | Skipped) -> str:
     )
 
 
-def change(work: Workspace) -> str:
-    """Return the line for a change of method."""
-    names = (_METHODS.get(space, "Petrov-Galerkin projection") for space in choice.spaces_of(work))
-    return f"The model goes on by {' and '.join(dict.fromkeys(names))}."
-
-
-def last_line(work: Workspace, model: ReducedModel, reason: str) -> str:
-    """Return the line that ends the display."""
+def stop_line(work: Workspace, model: ReducedModel, reason: str) -> str:
+    """Return the line that says where training stopped, and why."""
     held = f", checked on {len(work.held_out)} more solves" * bool(len(work.held_out))
     bases = f" in {model.num_bases} bases" * (model.num_bases > 1)
     return (
         f"Stopped at N={model.size}{bases}, M={model.num_points}, by {model.method}, "
         f"because {reason}. Largest estimated error: {largest_estimate(work.state):.1e}{held}."
+    )
+
+
+def cost_line(seconds: float, truth_seconds: list[float]) -> str:
+    """Return the line that ends the display, given the time of training and of each truth solve."""
+    if not sum(truth_seconds):
+        return f"Training took {seconds:.1f} s, and made no truth solve."
+    return (
+        f"Training took {seconds:.1f} s, the time of {seconds / np.mean(truth_seconds):.0f} truth "
+        f"solves. It made {len(truth_seconds)}."
     )
 
 
@@ -65,7 +68,7 @@ def _falls_slowly(work: Workspace, tol: float) -> bool:
     if work.script.loop:
         before, now = levels_of(work)[[size // 2, size]]
     else:
-        errors = [1.0, *(sample.projection_errors.max() for sample in state.samples)]
+        errors = [step.projection_error for step in state.history]
         before, now = (max(errors[max(0, n - 2) : n + 1]) for n in (len(errors) // 2, len(errors)))
     return now > before / FAR and now**3 > tol / FAR * before**2
 

@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.backend.parallel import deferred_interrupt, same_everywhere
 from firedrake_roc.exceptions import ROCWarning
 from firedrake_roc.offline import choice, estimate, report
@@ -39,7 +41,6 @@ from firedrake_roc.truth.supplied import Supplied, checked, read_pairs
 
 # The sizes of a training set for 1, 2 and more parameters. Each point of a loop costs a whole run.
 _STEADY_COUNTS, _LOOP_COUNTS = (128, 512, 1024), (32, 64, 128)
-_QUIET_SECONDS = 5.0  # after which a long truth run says how far it is
 _POINTS_A_SIGNAL = 4  # parameter values at which each of the user's signals is a candidate
 _INTERRUPTED = "Training was interrupted. reducer.model holds its result."
 
@@ -178,30 +179,41 @@ class Trainer:
         values = np.array([np.take(run, steps, axis=0, mode="clip") for run in runs])
         return Signals(with_levels(space, values[:, 0, :count], 0), values[:, 1:, count:])
 
-    def _on_step(self, say: Callable[[str], None], interrupted: Callable[[], bool]) -> Callable:
-        """Return what a truth run calls after each step."""
-        last = perf_counter()
+    def _follow(self, greedy: Greedy) -> None:
+        """Adopt the greedy loop's workspace."""
+        if greedy.work.state.size or not self.work.state.size:  # or it began anew, and has nothing
+            self.work, self.is_finished = greedy.work, False
 
-        def on_step(step: int) -> None:
-            nonlocal last
-            if interrupted():
-                raise KeyboardInterrupt(_INTERRUPTED)
-            if step == 1:
-                last = perf_counter()
-            elif perf_counter() - last > _QUIET_SECONDS:
-                run = len(self.work.state.history) + 1
-                say(f"{'':4} truth run {run}: step {step} of {self.work.script.steps}")
-                last = perf_counter()
+    def _search(
+        self, points: np.ndarray, expected: Signals, goal: Goal, supplied: Supplied | None
+    ) -> Greedy:
+        """Return the greedy loop that extends the model, on a training set with more points."""
+        work, required = with_whole_runs(self.work, goal), self._required()
+        state, expected = work.state, expected.with_fixed(required.points, required.values)
+        choice.can_collocate(work, goal)
+        truth = supplied or self.kind.truth(work)
+        work = work.with_state(signals=state.signals.with_fixed(expected.points, expected.values))
+        if len(points := np.vstack([points, expected.points])):
+            surrounds = supplied is not None and (state.training.supplied or not state.size)
+            work = work.with_state(training=replace(state.training, supplied=surrounds))
+            work = with_points(self.kind, work, points)
+        allowed = supplied.holds(work.state.training.points) if supplied else None
+        indicator = INDICATORS[goal.indicator]
+        return Greedy(self.kind, work, truth, goal, indicator, allowed, required.points)
 
-        return on_step
-
-    def _follow(self, greedy: Greedy, say: Callable[[str], None]) -> None:
-        """Adopt the greedy loop's workspace, and say so if its method has changed."""
-        if self.work.state.size and not greedy.work.state.size:  # begun anew, with nothing so far
-            return
-        before, self.work, self.is_finished = self.work, greedy.work, False
-        if before.state.size and choice.spaces_of(before) != choice.spaces_of(self.work):
-            say(report.change(self.work))
+    def _run(
+        self, greedy: Greedy, save: Callable[[], None] | None, interrupted: Callable[[], bool]
+    ) -> None:
+        """Show and save each greedy step, until the loop ends or a Ctrl-C ends it."""
+        progress.say(report.HEADING)
+        with suppress(progress.Interrupted):
+            for outcome in greedy.run():
+                progress.say(report.progress_line(greedy.work, outcome))
+                self._follow(greedy)
+                if save and isinstance(outcome, Step):
+                    save()
+                if interrupted():
+                    return
 
     def train(
         self,
@@ -209,13 +221,13 @@ class Trainer:
         expected: Signals,
         goal: Goal,
         supplied: Supplied | None,
-        progress: bool,
+        shows_progress: bool,
         save: Callable[[], None] | None,
     ) -> tuple[str, list[str]]:
         """Extend the model. Return why training stopped, and what to warn of."""
 
-        def say(text: str) -> None:
-            if progress and self.work.comm.rank == 0:
+        def write(text: str) -> None:
+            if shows_progress and self.work.comm.rank == 0:
                 print(text, flush=True)
 
         if goal.indicator == "l1" and (goal.max_bases > 1 or self.work.state.bases):
@@ -223,41 +235,21 @@ class Trainer:
                 "indicator='l1' does not support several bases, whose coefficients do not compare. "
                 "Use 'r2' or 'residual'."
             )
-        work = with_whole_runs(self.work, goal)
-        state = work.state
-        choice.can_collocate(work, goal)
-        with deferred_interrupt(work.comm) as interrupted:
-            truth = supplied or self.kind.truth(work, self._on_step(say, interrupted))
-            required = self._required()
-            expected = expected.with_fixed(required.points, required.values)
-            work = work.with_state(
-                signals=state.signals.with_fixed(expected.points, expected.values)
-            )
-            if len(points := np.vstack([points, expected.points])):
-                surrounds = supplied is not None and (state.training.supplied or not state.size)
-                work = work.with_state(training=replace(state.training, supplied=surrounds))
-                work = with_points(self.kind, work, points)
-            allowed = supplied.holds(work.state.training.points) if supplied else None
-            indicator = INDICATORS[goal.indicator]
-            greedy = Greedy(self.kind, work, truth, goal, indicator, allowed, required.points)
-            say(report.HEADING)
+        start = perf_counter()
+        with deferred_interrupt(self.work.comm) as interrupted:
+            greedy = self._search(points, expected, goal, supplied)
             try:
-                for outcome in greedy.run():
-                    say(report.progress_line(greedy.work, outcome))
-                    self._follow(greedy, say)
-                    if save and isinstance(outcome, Step):
-                        save()
-                    if interrupted():
-                        break
+                with progress.shown(write, interrupted):
+                    self._run(greedy, save, interrupted)
             except NewWay:
                 raise
             except BaseException:
-                self._follow(greedy, say)
+                self._follow(greedy)
                 # Another rank may not have failed, and would never join in.
-                if self.work.state.size and work.comm.size == 1:
+                if self.work.state.size and self.work.comm.size == 1:
                     self.finish()
                 raise
-            self._follow(greedy, say)
+            self._follow(greedy)
             if self.work.state.size:
                 self.finish()
                 if save:
@@ -269,6 +261,8 @@ class Trainer:
                 "The solution is zero at every training parameter that could be solved, so there "
                 "is nothing to reduce. Check the sources and the boundary values."
             )
-        say(report.last_line(self.work, self.model, greedy.stop_reason))
-        folds = truth.continuation.folds if isinstance(truth, TruthSolver) else []
+        solves = [] if supplied else greedy.truth_seconds
+        write(report.stop_line(self.work, self.model, greedy.stop_reason))
+        write(report.cost_line(perf_counter() - start, solves))
+        folds = greedy.truth.continuation.folds if isinstance(greedy.truth, TruthSolver) else []
         return greedy.stop_reason, report.concerns(self.work, greedy, folds)

@@ -7,7 +7,14 @@ docs/method.md has the same list.
 # solves, and older ones describe a much smaller model.
 SAMPLES = 6
 # On their ratios of error to residual, which scatter. It is the least that covers 99% of errors.
-MARGIN = 4.0
+MARGIN = 3.0
+# On top of that, for the scatter in an output's ratio to the fields' error. It too covers 99%.
+OUTPUT_MARGIN = 4 / 3
+# The last greedy steps, whose largest projection error stands for that of the basis. One alone
+# scatters so much that a check would often come too early.
+RECENT = 3
+# After a check that missed tol, the next aims at this share of it, or half of those would miss too.
+AIM = 0.7
 # Reduced solves between the snapshots, which give the usual residual to within about a tenth.
 POOL = 64
 # The quantile of a pool that stands for its largest value, which alone would scatter.

@@ -63,7 +63,7 @@ class WorstErrors:
         self._worst = np.zeros(
             (len(work.script.watched), sizes or len(basis), self._peaks.shape[1])
         )
-        self._sizes = np.zeros_like(work.state.sizes)
+        self._sizes = work.state.sizes
 
     def add(self, coefficients: np.ndarray, truth: Pass) -> None:
         """Compare (watched, N, N) coefficients, by slot and size, with one step of a solution."""
@@ -82,9 +82,8 @@ class WorstErrors:
                 worst[doubtful] = np.maximum(worst[doubtful], errors)
 
     def relative(self) -> np.ndarray:
-        """Return E(n) for each field."""
+        """Return E(n) for each field, over its largest value in training and in the test set."""
         work, script, sizes = self._work, self._work.script, self._work.dofs.largest(self._sizes)
-        sizes = np.where(sizes > 0, sizes, work.state.sizes)
         scales = scales_of(script, work.scalings, field_magnitudes(script, sizes), sizes)
         return (self._worst / scales.units[:, None, None]).max(axis=0) / scales.fields
 
@@ -117,30 +116,48 @@ def _models_by_size(model: ReducedModel) -> list[ReducedModel]:
 def errors_of_results(work: Workspace, model: ReducedModel, points: np.ndarray) -> np.ndarray:
     """Return the (N, results) errors E(n) of a function, which is called on plain floats."""
     assert work.script.plain
-    function, models, space = work.script.plain.recorded, _models_by_size(model), work.space
-    last = function.results[-1]
+    last, models = work.script.plain.recorded.results[-1], _models_by_size(model)
     names = [*last.shapes, *last.fields]
-    gaps, sizes = np.zeros((len(models), len(names))), np.zeros(len(names))
+    gaps, sizes = np.zeros((len(models), len(names))), _largest_results(work, model, names)
     for point in points:
-        signals = work.signals_at(point)[: function.record.steps]
-        passes = [space.inputs.as_mapping(values) for values in signals]
-        inputs = {name: [each[name] for each in passes] for name in space.inputs.names} or None
-        with warnings.catch_warnings(action="ignore", category=ROCWarning):
-            batches = [
-                each.solve(point[None, : space.parameters.dimension], inputs=inputs)
-                for each in models
-            ]
-        for step, truth in enumerate(_plain_run(work, point, signals)):
+        solutions = [_reconstruction(work, each, point) for each in models]
+        for step, truth in enumerate(_plain_run(work, point)):
             expected = [values_of(truth[name]) for name in names]
             sizes = np.maximum(sizes, [np.abs(each).max(initial=0) for each in expected])
-            for n, (each, batch) in enumerate(zip(models, batches)):
-                found = _results_at(Reconstruction(work, each, batch[0]), step, names)
+            for n, solution in enumerate(solutions):
+                found = _results_at(solution, step, names)
                 gaps[n] = np.maximum(gaps[n], [_gap(a, b) for a, b in zip(found, expected)])
     gaps, sizes = (
         work.dofs.largest(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)),
         work.dofs.largest(sizes),
     )
     return gaps / np.where(sizes > 0, sizes, 1)
+
+
+def _signals(work: Workspace, point: np.ndarray) -> np.ndarray:
+    assert work.script.plain
+    return work.signals_at(point)[: work.script.plain.recorded.record.steps]
+
+
+def _reconstruction(work: Workspace, model: ReducedModel, point: np.ndarray) -> Reconstruction:
+    """Solve at a training or test point, with its signals."""
+    space = work.space
+    passes = [space.inputs.as_mapping(values) for values in _signals(work, point)]
+    inputs = {name: [each[name] for each in passes] for name in space.inputs.names} or None
+    with warnings.catch_warnings(action="ignore", category=ROCWarning):
+        batch = model.solve(point[None, : space.parameters.dimension], inputs=inputs)
+    return Reconstruction(work, model, batch[0])
+
+
+def _largest_results(work: Workspace, model: ReducedModel, names: list[str]) -> np.ndarray:
+    """Return this rank's largest value of each result, at the parameters of the truth solves."""
+    sizes = np.zeros(len(names))
+    for point in work.state.training.snapshots:
+        reconstruction = _reconstruction(work, model, point)
+        for step in range((reconstruction.solution._layout.steps or 0) + 1):
+            found = _results_at(reconstruction, step, names)
+            sizes = np.fmax(sizes, [np.max(np.abs(each), initial=0) for each in found])
+    return sizes
 
 
 def _gap(ours: Any, theirs: np.ndarray) -> float:
@@ -153,13 +170,13 @@ def _gap(ours: Any, theirs: np.ndarray) -> float:
     return np.abs(both[0] - both[1]).max(initial=0)
 
 
-def _plain_run(work: Workspace, point: np.ndarray, signals: np.ndarray) -> Iterator[dict]:
+def _plain_run(work: Workspace, point: np.ndarray) -> Iterator[dict]:
     assert work.script.plain
     function = work.script.plain.recorded
     work.script.assign(work.script.starting_values(point))
     function.set_start()
     with _naming(work, point):
-        yield from function.plain_results(signals)
+        yield from function.plain_results(_signals(work, point))
 
 
 def _results_at(reconstruction: Reconstruction, step: int, names: list[str]) -> Iterator[Any]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from firedrake_roc.online.formulas import Formulas
+from firedrake_roc.online.output_factors import OutputFactors
 from firedrake_roc.online.plan import Plan
 from firedrake_roc.ranges.signals import Signals
 from firedrake_roc.ranges.space import ParameterSpace
@@ -132,8 +133,8 @@ class Truncation:
     """What belongs to the model at one size n.
 
     The error estimate of field f is the larger of ``floor[f]`` and ``factor[f]``
-    times the scaled norm of the sampled residual. That of output k is ``output_factors[k]`` times
-    the largest of those.
+    times the scaled norm of the sampled residual. That of an output is the largest of those, times
+    a factor. `output_factors` has a row of factors for each of the `output_centres`.
     """
 
     weights: tuple[np.ndarray, ...]  # of each equation's sampled rows
@@ -145,7 +146,8 @@ class Truncation:
     # Whether a loop extrapolates far and uses Broyden's method. That moves the scale of the
     # residual a little, so a model that was calibrated without it stays without.
     secants: bool = True
-    output_factors: np.ndarray | float = np.inf
+    output_factors: np.ndarray | None = None
+    output_centres: np.ndarray | None = None
 
     @classmethod
     def uncalibrated(cls, peaks: np.ndarray) -> "Truncation":
@@ -242,6 +244,18 @@ class ModelData:
     def output_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each output, by name. `output_names` has a label for each scalar."""
         return self.formulas.shapes if self.formulas else dict.fromkeys(self.output_names, ())
+
+    @property
+    def output_factors(self) -> OutputFactors:
+        """Those of the scalar outputs. They are infinite until training has measured them."""
+        top, space = self.truncations[-1], self.space.parameters
+        groups = self.formulas.groups if self.formulas else np.arange(len(self.output_names))
+        if top.output_factors is None or top.output_centres is None:
+            anywhere = np.zeros((1, space.dimension))
+            return OutputFactors(space, anywhere, np.full((1, len(groups)), np.inf))
+        # Training solves without the formulas, so with more outputs, and reads no factor of theirs.
+        factors = np.take(top.output_factors, groups, axis=1, mode="clip")
+        return OutputFactors(space, top.output_centres, factors)
 
     @property
     def each(self) -> tuple["ModelData", ...]:

@@ -125,9 +125,7 @@ class Engine:
         if data.bases:
             lineage = hashlib.sha256(lineage + data.bases.frames.tobytes()).digest()
         frames = range(steps + 1) if steps else None
-        groups = data.formulas.groups if data.formulas else np.arange(len(data.output_names))
-        factors = tuple(np.resize(top.output_factors, len(groups))[groups].tolist())
-        spans = len(data.each), len(data.truncations)
+        spans, factors = (len(data.each), len(data.truncations)), data.output_factors
         self.layout = Layout(*sizes, data.output_names, factors, lineage, frames, steps, *spans)
         if any(data.output_shapes.values()):
             self.layout = replace(

@@ -65,6 +65,7 @@ def replace_file(path: Path, write: Callable[[Path], Any]) -> None:
 def _values(data: ModelData, engine: Engine, name: str) -> dict[str, Any]:
     """Return what the templates need to know of a model."""
     space, inputs, layout = data.space.parameters, data.space.inputs, engine.layout
+    factors = layout.output_factors
     return {
         "name": name,
         "NAME": name.upper(),
@@ -83,8 +84,11 @@ def _values(data: ModelData, engine: Engine, name: str) -> dict[str, Any]:
         "identity": ascii(layout.identity.hex()),
         "growing": ascii(data.growing),
         "output_shapes": ascii(data.output_shapes),
-        "output_factors": ascii([repr(k) for k in layout.output_factors]),
-        "c_output_factors": c_numbers(np.append(layout.output_factors, 0)),
+        "centres": len(factors.centres),
+        "c_axes": c_numbers(
+            np.append(np.column_stack([space.log, space.origin, space.stretch]), 0)
+        ),
+        "c_output_factors": c_numbers(np.append(np.hstack([factors.centres, factors.factors]), 0)),
         "slots": layout.slots,
         "coefficients": layout.state,
         "bases": layout.bases,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firedrake_roc.online.adjoint import by_shapes, shortened
+from firedrake_roc.online.output_factors import OutputFactors
 from firedrake_roc.online.steps import PROGRESS
 
 # The start of a record, as ``c/driver.c`` writes it.
@@ -22,7 +23,7 @@ class Layout:
     size: int
     slots: int
     output_names: tuple[str, ...]
-    output_factors: tuple[float, ...]  # times the fields' estimate
+    output_factors: OutputFactors
     lineage: bytes  # tells the basis apart from others
     frames: Sequence[int] | None  # the steps of a loop that are recorded
     steps: int
@@ -214,10 +215,11 @@ class ReducedSolution:
     @property
     def output_error_estimates(self) -> dict[str, Any]:
         """An estimate of each output's error, in its own units. For a loop, at the worst step."""
-        layout, fields = self._layout, self.error_estimate
+        layout, fields = self._layout, np.asarray(self.error_estimate)
+        estimates = fields[..., None] * layout.output_factors.at(self.parameters)
         if layout.output_shapes:
-            return self._named(np.multiply.outer(fields, layout.output_factors))
-        return {name: k * fields for name, k in zip(layout.output_names, layout.output_factors)}
+            return self._named(estimates)
+        return dict(zip(layout.output_names, estimates.T if fields.ndim else estimates.tolist()))
 
     @property
     def gradients(self) -> dict[str, np.ndarray]:

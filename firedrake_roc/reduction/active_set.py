@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr_delete, solve_triangular
 
+from firedrake_roc.backend import progress
 from firedrake_roc.backend.dofs import TIE, argmax
 
 # What is left of a unit column that lies in the span of the others.
 _DEPENDENT = 1e-13
 # Scoring all columns is most of the work, so the best of them serve for a few choices.
 _SHORTLIST, _SHORTLIST_LIFE = 150, 6
+# Once a misfit is acceptable, the search goes on for this share of its choices so far. Where it
+# falls more slowly, a last factor of two takes twice the weights and five times the work.
+_OVERTIME = 1 / 4
 
 
 class _Factors:
@@ -50,7 +54,12 @@ class _Factors:
 
 
 def fit(
-    comm: Any, columns: np.ndarray, order: np.ndarray, target: np.ndarray, tolerance: float
+    comm: Any,
+    columns: np.ndarray,
+    order: np.ndarray,
+    target: np.ndarray,
+    tolerance: float,
+    acceptable: float = 0.0,
 ) -> tuple[np.ndarray, float]:
     """Find few weights x >= 0, so that the ranks' ``x @ columns`` add up to nearly the target.
 
@@ -66,6 +75,8 @@ def fit(
         Numbers that break ties between candidates, however they are shared out.
     target, tolerance
         The same on every rank.
+    acceptable
+        A larger misfit that will do, if the tolerance does not come soon after it.
 
     Returns
     -------
@@ -79,8 +90,12 @@ def fit(
     active: list[tuple[int, int]] = []  # a rank and an index each
     x, rest = np.zeros(0), target
     short = shortlist = np.zeros(0, dtype=int)
-    for count in range(6 * most):  # on hard fits, most columns that enter leave again
-        if comm.bcast(np.linalg.norm(rest) <= tolerance) or len(active) == most:
+    last = 6 * most  # on hard fits, most columns that enter leave again
+    for count in range(last):
+        misfit = comm.bcast(np.linalg.norm(rest))
+        if misfit <= acceptable:
+            last = min(last, int((1 + _OVERTIME) * count) + _SHORTLIST_LIFE)
+        if misfit <= tolerance or len(active) == most or count > last:
             break
         found, scores = None, np.zeros(len(columns))
         if count % _SHORTLIST_LIFE and count > 2 * _SHORTLIST_LIFE:
@@ -89,6 +104,7 @@ def fit(
             is_useful = scores > _DEPENDENT * np.linalg.norm(rest)
             found = argmax(comm, scores * (is_useful & ~tried), order)
         if found is None:
+            progress.tick(f"quadrature rule: {len(active)} weights so far")
             scores = columns @ rest * ~tried
             least = np.sort(np.concatenate(comm.allgather(scores)))[-_SHORTLIST:][0]
             short = np.flatnonzero(scores >= least - TIE * abs(least))

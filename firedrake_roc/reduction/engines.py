@@ -89,7 +89,7 @@ def users_data(work: Workspace) -> ModelData:
 def solver_of(work: Workspace, data: ModelData, size: int) -> Engine:
     """Return the model of a size. Polynomial starts take time, so only a check has them."""
     data = data.truncated(size)
-    if size < work.state.size or not len(work.held_out):
+    if size < work.state.size or work.state.is_provisional or not len(work.held_out):
         data = replace(data, anchors=replace(data.anchors, degree=0))
     return Engine(data, work.compiled.kernels, all_rows=True)
 

@@ -10,6 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.backend.dofs import LocalValues
 from firedrake_roc.backend.elements import ordering
 from firedrake_roc.backend.parallel import reduced
@@ -28,6 +29,8 @@ _ROWS_A_SAMPLE = 16
 # With fewer rows than this for each weight, the fit holds at its samples alone.
 _ROWS_A_WEIGHT = 5
 _MOST_ROWS = 6000
+# A misfit within this factor of the tolerance is worth neither more candidates nor a long search.
+_ACCEPTABLE = 2
 # How far the weights of a region may miss its size. Without this, shares that sum to zero are
 # fitted by no cells at all.
 _SIZE_SLACK = 0.2
@@ -81,6 +84,7 @@ class _Fit:
     def __post_init__(self) -> None:
         self.equation = self.work.equations[self.number]
         self.terms = [term for term in self.equation.terms if term.kind == Kind.GENERAL]
+        self.assembled: dict[bytes, np.ndarray] = {}  # a later attempt has the same first samples
         top = self.work.state.truncations[-1]
         self.amplitude, self.units = top.amplitude, top.units[list(self.equation.unknown), None]
 
@@ -130,7 +134,12 @@ class _Fit:
 
     def targets(self, moments: list[Moment], mixers: np.ndarray) -> np.ndarray:
         """Return what the shares of all members add up to, by assembly."""
-        whole = reduced(self.work.comm, [self.tests @ self.work.residual(m) for m in moments])
+        keys = [moment.values.tobytes() + moment.state.tobytes() for moment in moments]
+        for k, (key, moment) in enumerate(zip(keys, moments)):
+            progress.tick(f"quadrature rule: sample {k + 1} of {len(moments)}")
+            if self.work.comm.allreduce(key not in self.assembled):
+                self.assembled[key] = self.tests @ self.work.residual(moment)
+        whole = reduced(self.work.comm, [self.assembled[key] for key in keys])
         return np.einsum("skr,sr->sk", mixers, whole - self.inspect(self.stored, moments).residual)
 
     def are_all(self, candidates: Rule) -> bool:
@@ -169,10 +178,11 @@ class _Fit:
             [_order(self.work, self.equation, f)[m] for f, (m, _) in candidates.items()]
         )
         target = np.concatenate([targets[sound].ravel(), size_targets])
-        weights, misfit = active_set.fit(comm, columns, order, target, tolerance)
+        acceptable = _ACCEPTABLE * tolerance
+        weights, misfit = active_set.fit(comm, columns, order, target, tolerance, acceptable)
         shares = np.split(weights, np.cumsum([len(m) for m, _ in candidates.values()]))
         rule = {f: (m[w > 0], w[w > 0]) for (f, (m, _)), w in zip(candidates.items(), shares)}
-        return rule, not is_all and misfit > 2 * tolerance
+        return rule, not is_all and misfit > acceptable
 
 
 def rule_size(comm: Any, rule: Rule | None) -> int:

@@ -140,6 +140,9 @@ class State:
     noise: np.ndarray = _empty(1)  # the weighted residual that the solver left in each snapshot
     gram: np.ndarray = _empty(3)  # (fields, N, N)
     linearised_at: int = 0  # the snapshot at which adjoint test functions are made
+    is_provisional: bool = (
+        False  # whether it collocates only for the search, and is to be projected
+    )
 
     @property
     def size(self) -> int:

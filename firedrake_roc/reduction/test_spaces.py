@@ -6,6 +6,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.backend.elements import over_support
 from firedrake_roc.backend.forms import assembler
 from firedrake_roc.backend.parallel import reduced
@@ -154,6 +155,7 @@ def _adjoint(work: Workspace, number: int, trial: np.ndarray, kind: TestSpace) -
         tests, carries = _split(work, number, trial)
     tests, inside = tests[len(known) :].copy(), ~carries[len(known) :]
     for k, load in zip(np.flatnonzero(inside), _loads(work, number, tests[inside], kind)):
+        progress.tick(f"test function {len(known) + k + 1} of {len(trial)}")
         tests[k] = solver.solve(load)
     return np.vstack([known, tests])
 

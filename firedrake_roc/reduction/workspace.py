@@ -14,10 +14,10 @@ from firedrake_roc.ranges.signals import Signals
 from firedrake_roc.ranges.space import ParameterSpace
 from firedrake_roc.reduction.scaling import Scales, Scaling, scales_of
 from firedrake_roc.reduction.schedule import Schedule
-from firedrake_roc.reduction.state import Sampling, State
+from firedrake_roc.reduction.state import Sampling, State, TestSpace
 from firedrake_roc.reduction.training_set import TrainingSet
 from firedrake_roc.sampling.compiled import CompiledScript
-from firedrake_roc.sampling.equation import Equation
+from firedrake_roc.sampling.equation import Equation, Rule
 from firedrake_roc.script.script import Script
 
 
@@ -27,6 +27,15 @@ class LocalModel:
 
     data: ModelData
     test_functions: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ShelvedProjection:
+    """What a steady model keeps of a projection while it collocates, to start the next one from."""
+
+    test_space: TestSpace
+    test_functions: np.ndarray
+    rule: Rule | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +60,8 @@ class Workspace:
         States of reduced runs at other parameters, which quadrature rules are fitted to as well.
     local
         For each of ``state.bases``, its `LocalModel`, or None until that is made.
+    shelved
+        The last projection of a steady model that has gone back to collocation.
     cache
         What is slow to make and never changes. All copies share it.
     """
@@ -70,6 +81,7 @@ class Workspace:
     output_rows: tuple[int, ...] = ()
     visited: tuple[Moment, ...] = ()
     local: tuple[Any, ...] = ()
+    shelved: ShelvedProjection | None = None
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -179,8 +191,9 @@ class Workspace:
 
     @property
     def output_factors(self) -> dict[str, float]:
-        """The estimate of each output, over that of the fields."""
-        names, factors = self.script.outputs, self.state.truncations[-1].output_factors
+        """The largest estimate of each output, over that of the fields."""
+        names, table = self.script.outputs, self.state.truncations[-1].output_factors
+        factors = np.inf if table is None else table.max(axis=0)
         if formulas := self.formulas:
             return formulas.worst_by_name(np.resize(factors, formulas.groups.max() + 1))
         return dict(zip(names, np.broadcast_to(factors, len(names)).tolist()))

@@ -106,7 +106,8 @@ class AdjointSolver:
         dofs, free = self._equation.dofs, self._equation.free
         dofs.write(load * free, self._load)
         self._z.zero()
-        run_solver(self._solver)
+        with fd.PETSc.Log.Event("ROCAdjoint"):
+            run_solver(self._solver)
         z = dofs.read(self._z) * free
         dofs.write(z, self._z)
         rest = load - dofs.read(self._product(tensor=self._applied))

@@ -11,6 +11,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.backend.arrays import storage_of, writable
 from firedrake_roc.backend.solvers import absolute_tolerance, intercepted
 from firedrake_roc.operations.solve import solve_with
@@ -226,15 +227,10 @@ class _Run:
 
 
 class TruthRunner:
-    """Runs the full loop. The caller must have borrowed the script's state.
+    """Runs the full loop. The caller must have borrowed the script's state."""
 
-    `on_step` is called after each pass, with its number.
-    """
-
-    def __init__(
-        self, compiled: CompiledScript, watch: Watch, on_step: Callable[[int], None] | None
-    ) -> None:
-        self._compiled, self._watch, self._on_step = compiled, watch, on_step
+    def __init__(self, compiled: CompiledScript, watch: Watch) -> None:
+        self._compiled, self._watch = compiled, watch
 
     def run(
         self, mu: np.ndarray, signals: np.ndarray, take_hidden: Callable[[Pass], None] = ignore
@@ -246,8 +242,8 @@ class TruthRunner:
         run = _Run(self._compiled, mu)
 
         def go_on(step: int) -> None:
-            if self._on_step and step:
-                self._on_step(step)
+            if step:
+                progress.tick(f"truth run: step {step} of {self._compiled.script.steps}")
             if signals[step:].size:
                 run.set_inputs(signals[step])
             run.start_clock()

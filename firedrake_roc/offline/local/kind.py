@@ -3,7 +3,7 @@
 Truth solves go on growing one wide basis. The equations are reduced on small PODs within it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -116,8 +116,8 @@ class Local:
     def __init__(self, kind: Kind) -> None:
         self._kind, self.interpolates = kind, kind.interpolates
 
-    def truth(self, work: Workspace, on_step: Callable[[int], None] | None = None) -> Any:
-        return self._kind.truth(work, on_step)
+    def truth(self, work: Workspace) -> Any:
+        return self._kind.truth(work)
 
     def solve(self, work: Workspace, truth: Any, mu: np.ndarray) -> Iterator[Pass]:
         return self._kind.solve(work, truth, mu)

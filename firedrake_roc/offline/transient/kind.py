@@ -1,6 +1,6 @@
 """A time loop: the basis is the POD of all runs so far, and the model is built anew on each."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -107,8 +107,8 @@ class Transient:
     def __init__(self, watch: Watch) -> None:
         self._watch = watch
 
-    def truth(self, work: Workspace, on_step: Callable[[int], None] | None = None) -> TruthRunner:
-        return TruthRunner(work.compiled, self._watch, on_step)
+    def truth(self, work: Workspace) -> TruthRunner:
+        return TruthRunner(work.compiled, self._watch)
 
     def solve(self, work: Workspace, truth: Any, mu: np.ndarray) -> Iterator[Pass]:
         return truth.run(mu, work.signals_at(mu))
