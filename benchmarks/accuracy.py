@@ -101,6 +101,8 @@ def to_tolerances(name):
         tol = TOL * np.abs(truths.outputs[output]).max() if output else TOL
         reducer = script.reducer(**options)
         model = reducer.train(tol={output: tol} if output else tol, max_size=60, progress=False)
+        if is_loop:
+            truths.widen_scales(reducer)
         errors = output_errors(truths, model)[output][0] if output else truths.errors(reducer)
         is_met = "below tol" in reducer.stop_reason
         results[output or "fields"] = [solves(reducer), errors.max() / tol if is_met else None]
@@ -124,7 +126,8 @@ def pod_error(known, unseen, size):
     errors = []
     for snapshots, targets in zip(known, unseen):
         modes = np.linalg.svd(snapshots, full_matrices=False)[2][:size]
-        errors.append(np.abs(targets - targets @ modes.T @ modes).max() / np.abs(targets).max())
+        scale = max(np.abs(snapshots).max(), np.abs(targets).max())
+        errors.append(np.abs(targets - targets @ modes.T @ modes).max() / scale)
     return max(errors)
 
 
@@ -135,6 +138,7 @@ def loop_problem(name):
     for seed in SEEDS:
         reducer = loop.reducer()
         model = reducer.train(max_size=loop.size, seed=seed, progress=False)
+        runs.widen_scales(reducer)
         errors, known = runs.errors(reducer), Runs(loop, choices(reducer))
         half = model.truncate(model.size // 2)
         covered = half.solve(runs.points).error_estimate >= runs.errors(reducer, half)
