@@ -152,7 +152,7 @@ class Comparison:
         cold, size = known.dofs.read(known.script.result), known.state.size
         training = known.state.training
 
-        def solve(mu: np.ndarray, *_: Any) -> Snapshot:
+        def solve(mu: np.ndarray, *_: Any, **__: Any) -> Snapshot:
             known.dofs.write(cold, known.script.result)
             (vector,) = self._solve(mu[None])[0].state
             return Snapshot(mu, vector, known.equations[0].residual(vector, mu))

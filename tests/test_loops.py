@@ -355,3 +355,22 @@ def test_extrapolation_does_not_lead_past_a_pole():
     for found in model.solve([1.362]).outputs["mass"][1:]:
         solver.solve()
         assert found == pytest.approx(assemble(old.assign(u) * dx), abs=1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.slow
+def test_multigrid_that_moves_dirichlet_values_costs_no_accuracy():
+    V, u, v = unknown(UnitSquareMesh(24, 24))
+    (x, y), old, k = SpatialCoordinate(V.mesh()), Function(V), Constant(0.3)
+    source = 20 * exp(-30 * ((x - 0.4) ** 2 + (y - 0.6) ** 2))
+    F = ((u - old) / 0.02 * v + k * inner(grad(u), grad(v)) - source * v) * dx
+    problem, estimates = NonlinearVariationalProblem(F, u, DirichletBC(V, 0, 1)), []
+    multigrid = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "pc_type": "gamg", "snes_type": "ksponly"}
+    for options in ({}, multigrid):
+        solver = NonlinearVariationalSolver(problem, solver_parameters=options)
+        reducer = ROCReducer(TimeLoop([solver, (old, u)], steps=20), {"k": Parameter(k, 0.1, 1)})
+        model = reducer.train(max_size=12, progress=False)
+        estimates.append(model.solve(np.linspace(0.1, 1, 7)).error_estimate.max())
+        traces = reducer._work.basis[:, reducer._work.equations[-1].dirichlet.indices]
+        assert np.abs(traces).max() < 1e-6  # round-off, which the weakest modes magnify
+    assert estimates[1] < 2 * estimates[0]

@@ -6,29 +6,22 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import choices, model_errors, random_points
-from scripts import diffusion, travelling_source
+from scripts import diffusion
 
 from firedrake_roc import ROCReducer
 from firedrake_roc.backend import progress
-from firedrake_roc.offline import audit
-from firedrake_roc.offline.tuning import QUICK_AUDIT, SAMPLES, THOROUGH_AUDIT
+from firedrake_roc.offline.tuning import SAMPLES
 from firedrake_roc.reduction import methods
 
 
-def spied(monkeypatch, module, name, note):
-    """Return a list that gets `note` of the arguments of each call of a function."""
-    calls, function = [], getattr(module, name)
-
-    def spy(*arguments):
-        calls.append(note(*arguments))
-        return function(*arguments)
-
-    monkeypatch.setattr(module, name, spy)
-    return calls
-
-
 def test_a_rule_is_fitted_only_at_the_checks(monkeypatch):
-    sizes = spied(monkeypatch, methods, "fit_rule", lambda work, *_: work.state.size)
+    sizes, fit_rule = [], methods.fit_rule
+
+    def spy(work, *others):
+        sizes.append(work.state.size)
+        return fit_rule(work, *others)
+
+    monkeypatch.setattr(methods, "fit_rule", spy)
     script = diffusion(8)
     model = script.reducer().train(max_size=10, progress=False)
     assert model.method == "projection" and set(sizes) == {10}
@@ -38,16 +31,6 @@ def test_a_rule_is_fitted_only_at_the_checks(monkeypatch):
     model = reducer.train(tol=1e-5, progress=False)
     assert model.method == "projection" and len(set(sizes)) <= 3 < model.size / 3
     assert model_errors(reducer, unseen, script.truths(unseen)).max() <= 1e-5
-
-
-@pytest.mark.parametrize(
-    "make, most", [(diffusion, QUICK_AUDIT), (travelling_source, THOROUGH_AUDIT)]
-)
-@pytest.mark.slow(but=["diffusion"])
-def test_the_audit_is_thorough_where_a_source_can_move(monkeypatch, make, most):
-    counts = spied(monkeypatch, audit, "_look", lambda kind, work, count: count)
-    make().reducer().train(tol=1e-3, progress=False)
-    assert max(counts) == most
 
 
 @pytest.mark.parallel([1, 2])
@@ -84,6 +67,24 @@ def test_ctrl_c_ends_a_check_and_loses_no_solve(monkeypatch, tmp_path, line):
     assert len(resumed._work.held_out) == SAMPLES
     errors = [model_errors(each, unseen, truths).max() for each in (resumed, whole)]
     assert errors[0] == pytest.approx(errors[1], rel=0.1)
+
+
+@pytest.mark.parametrize("max_bases", [1, 2])
+def test_ctrl_c_in_a_truth_solve_keeps_it_and_leaves_a_projection(max_bases):
+    script, solved = diffusion(8), []
+
+    def interrupt(_):
+        if len(reducer.history) == 4 and not solved:
+            solved.append(True)
+            signal.raise_signal(signal.SIGINT)
+
+    solver = NonlinearVariationalSolver(script.problem(), pre_function_callback=interrupt)
+    reducer = ROCReducer(solver, script.parameters)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        reducer.train(64, max_size=10, max_bases=max_bases, progress=False)
+    signal.signal(signal.SIGINT, before)
+    assert reducer.model.size == 5 and reducer.model.method == "projection"
 
 
 def test_validate_measures_a_function_on_the_scale_of_the_range():

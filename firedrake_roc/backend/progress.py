@@ -17,6 +17,7 @@ class Interrupted(KeyboardInterrupt):
 class _Display:
     write: Callable[[str], None]
     is_interrupted: Callable[[], bool]
+    is_finishing: bool = False
     last_line_at: float = field(default_factory=perf_counter)
 
 
@@ -33,6 +34,18 @@ def shown(write: Callable[[str], None], is_interrupted: Callable[[], bool]) -> I
         _display.reset(token)
 
 
+@contextmanager
+def despite_earlier_interrupt() -> Iterator[None]:
+    """Finish what is within if a Ctrl-C has come already, to keep what that has waited for."""
+    if display := _display.get():
+        display.is_finishing = display.is_interrupted()
+    try:
+        yield
+    finally:
+        if display:
+            display.is_finishing = False
+
+
 def say(text: str) -> None:
     """Show a line."""
     if display := _display.get():
@@ -44,7 +57,7 @@ def tick(text: str) -> None:
     """Raise `Interrupted` after a Ctrl-C, and show a line after a long silence. Collective."""
     if not (display := _display.get()):
         return
-    if display.is_interrupted():
+    if not display.is_finishing and display.is_interrupted():
         raise Interrupted
     if perf_counter() - display.last_line_at >= _QUIET_SECONDS:
         say(f"{'':4} {text}")

@@ -76,13 +76,9 @@ def _look(kind: Kind, work: Workspace, count: int) -> Audit:
 def audit(kind: Kind, work: Workspace, tol: float | None) -> Audit:
     """Look for errors that the sampled rows miss, at a few parameters and if need be at many.
 
-    With `tol`, the aim is to confirm it, and one counter-example ends the search. Without, it is
-    to complete the model's estimate. Many parameters are needed if the few show a fault, or if a
-    source or a material can move with the parameters.
+    With `tol`, the aim is to confirm it, and one counter-example ends the search: so 0 asks for the
+    quick look alone, and infinity for both. Without, it is to complete the model's estimate.
     """
     quick = _look(kind, work, QUICK_AUDIT)
-    goes_on = bool(quick.local_floors.any())
-    if tol is not None:
-        may_move = not (kind.interpolates and work.equations[0].is_separable)
-        goes_on = (goes_on or may_move) and quick.error <= tol
+    goes_on = quick.local_floors.any() if tol is None else quick.error <= tol
     return _look(kind, work, THOROUGH_AUDIT) if goes_on else quick

@@ -81,47 +81,45 @@ def _collocates_by_default(work: Workspace, goal: Goal) -> bool:
     return can_collocate(work, goal) and is_finite_difference(work)
 
 
-def reduced(kind: Kind, work: Workspace, goal: Goal, keep: bool) -> Workspace:
-    """Reduce the equations: by the method that they have if it is to be kept, else by the default.
-
-    Collocation is the default on finite differences, and serves where no transposed solve works.
-    """
-    work, collocation = work.with_state(is_provisional=False), _collocation(work)
-    if keep:
-        spaces = spaces_of(work)
-    elif _collocates_by_default(work, goal):
-        spaces = collocation
-    else:
-        spaces = _candidates(work, goal)[0]
+def _reduced_on(kind: Kind, work: Workspace, goal: Goal, spaces: Spaces) -> Workspace:
+    """Reduce the equations on some test spaces, or collocate if no transposed solve works."""
+    work = work.with_state(is_provisional=False)
     try:
-        return kind.reduced(work, spaces)
+        work = kind.reduced(work, spaces)
     except NoAdjointError:
         if not can_collocate(work, goal):
             raise
-        return _announced(kind.reduced(work, collocation))
+        work = kind.reduced(work, _collocation(work))
+    return work if spaces_of(work) == spaces else _announced(work)
+
+
+def reduced(kind: Kind, work: Workspace, goal: Goal, keep: bool) -> Workspace:
+    """Reduce the equations: by the method that they have if it is to be kept, else by the default.
+
+    Collocation is the default on finite differences.
+    """
+    if keep:
+        return _reduced_on(kind, work, goal, spaces_of(work))
+    if _collocates_by_default(work, goal):
+        return _reduced_on(kind, work, goal, _collocation(work))
+    return _reduced_on(kind, work, goal, _candidates(work, goal)[0])
 
 
 def for_search(kind: Kind, work: Workspace, goal: Goal, keep: bool) -> Workspace:
     """Reduce the equations to choose the next snapshot: by collocation, if projection can wait."""
-    state = work.state
-    projects = (
-        state.is_projected or state.is_provisional
-        if keep
-        else not _collocates_by_default(work, goal)
-    )
+    if keep:
+        projects = work.state.is_projected or work.state.is_provisional
+    else:
+        projects = not _collocates_by_default(work, goal)
     if projects and _may_defer(work, goal):
         return kind.reduced(work.with_state(is_provisional=True), _collocation(work))
     return reduced(kind, work, goal, keep)
 
 
-def settled(kind: Kind, work: Workspace, goal: Goal) -> Workspace:
-    """Project a model that has collocated for the search alone, as it last was or by default."""
-    if not work.state.is_provisional:
-        return work
-    if work.shelved:
-        with suppress(NoAdjointError):
-            return kind.reduced(work.with_state(is_provisional=False), (work.shelved.test_space,))
-    return reduced(kind, work, goal, keep=False)
+def projected(kind: Kind, work: Workspace, goal: Goal) -> Workspace:
+    """Project a provisional model, on its last test space or else on the likeliest."""
+    spaces = (work.shelved.test_space,) if work.shelved else _candidates(work, goal)[0]
+    return _reduced_on(kind, work, goal, spaces)
 
 
 def _announced(work: Workspace) -> Workspace:

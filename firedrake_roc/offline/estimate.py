@@ -89,7 +89,11 @@ def _fitted(errors: Errors, size: int, pool: Sweep) -> dict[str, Any]:
         return {"factor": fields, "floor": np.inf * fields}
     ratios = [s.errors / max(s.residual, usual) for s in own]
     ratios += [s.errors / max(s.residual, ROUND_OFF) for s in earlier]
-    factor = MARGIN * np.sqrt(max(1, SAMPLES / unseen)) * _rms(ratios or [0 * fields])
+    ratio = _rms(ratios or [0 * fields])
+    if not own and len(earlier) == SAMPLES:
+        # The search picks where the model is worst, so the ratios of its steps lean high already.
+        ratio = np.median(ratios, axis=0)
+    factor = MARGIN * np.sqrt(max(1, SAMPLES / unseen)) * ratio
     if work.state.training.supplied:
         factor = np.maximum(factor, MARGIN * _ratio_of_steps(work.state, size))
     floor = np.maximum(factor * usual, ROUND_OFF)

@@ -1,4 +1,11 @@
-"""Algorithm 1 of the paper: the greedy loop. On a time loop it is POD-greedy."""
+"""Algorithm 1 of the paper: the greedy loop. On a time loop it is POD-greedy.
+
+Each step ends with line 4, the sweep of the new model over the training set. The next begins with
+line 5, where `_choose` takes the worst point, and `Kind.grown` goes on from there.
+
+A steady model that is to be projected is *provisional* while the search collocates. A *check*
+projects it, holds solutions out to calibrate its estimate, and audits that.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -83,20 +90,22 @@ class Greedy:
     stop_reason: str = ""
     audited: float = np.inf
     truth_seconds: list[float] = field(default_factory=list)
+    _due_below: float = field(init=False)  # the basis's error at which to make the next check
+    _clock: float = field(init=False)  # when the present step began
 
     def run(self) -> Iterator[Step | Skipped]:
         """Yield the outcome of each truth solve."""
         misses: list[tuple[str, float]] = []  # why the last snapshots were left out, and the errors
         self._clock = perf_counter()
-        self._check_at = (1 / FAR if self.goal.output_tols else self.goal.tol) / MARGIN
+        self._due_below = (1 / FAR if self.goal.output_tols else self.goal.tol) / MARGIN
         self._revise(None)
         for required in self.work.state.training.open_among(self.required):
             yield self._step(required, np.nan, [])
         while True:
-            retry, worst = self.work.state.training.retry() if self.allowed is None else None, None
+            retry = self.work.state.training.retry() if self.allowed is None else None
+            worst = None
             if retry is None and (self._meets_tol() or self._is_due()):
-                self._settle()
-                worst = self._audit(self.tol) if self._meets_tol() else None
+                worst = self._check()
                 if self._is_confirmed():
                     return self._stop(REACHED_TOL)
             if reason := self.kind.is_full(self.work, self.goal) or _gives_up(misses):
@@ -119,7 +128,8 @@ class Greedy:
             self._note_failure(index, error)
             return Skipped(mu, str(error), failed=True)
         self.truth_seconds.append(growth.seconds)
-        self._adopt(growth, index, score)
+        with progress.despite_earlier_interrupt():
+            self._adopt(growth, index, score)
         if not growth.redundant:
             misses.clear()
             return self.work.state.history[-1]
@@ -129,7 +139,10 @@ class Greedy:
 
     @property
     def tol(self) -> float:
-        """The fields' error at which the goal is met, or 0 if that is not known or asked for."""
+        """The fields' error at which the goal is met, or 0 if that is not known or asked for.
+
+        Tolerances of outputs give one only while the model has its outputs.
+        """
         if not (self.goal.output_tols and self.work.functionals):
             return self.goal.tol
         factors = self.work.output_factors
@@ -151,31 +164,36 @@ class Greedy:
     def _is_due(self) -> bool:
         """Return whether a provisional model's basis is so good that a projection may meet tol."""
         state = self.work.state
-        return state.is_provisional and _basis_error(state) <= self._check_at
+        return state.is_provisional and _basis_error(state) <= self._due_below
 
     def _plan_check(self) -> None:
-        """Note how small the basis's error must become, for a model that misses tol to meet it."""
+        """After a check, note how small the basis's error must become for tol to be met."""
         state = self.work.state
         if state.size and self.tol and not state.is_provisional:
             audited = self.audited if np.isfinite(self.audited) else 0
             error = max(estimate.largest_estimate(state), audited, self.tol)
-            self._check_at = _basis_error(state) * max(AIM * self.tol / error, 1 / FAR)
+            self._due_below = _basis_error(state) * max(AIM * self.tol / error, 1 / FAR)
 
     def _stop(self, reason: str) -> None:
         if reason != REACHED_TOL and self.work.state.size and self.supervised:
-            self._settle()
+            self._calibrate()
             # The warning of a missed tol quotes the audit, so that one is not cut short.
             self._audit(np.inf if self.tol else None)
             if self._is_confirmed():  # the last solves have shown more than was known before
                 reason = REACHED_TOL
         self.stop_reason = reason
 
-    def _estimated(self, work: Workspace, pool: Sweep | None = None) -> Workspace:
-        """Return a new model with its estimate, and with its outputs if the goal names them."""
+    def _with_field_estimates(self, work: Workspace, pool: Sweep | None = None) -> Workspace:
+        """Return a new model with the estimate of its fields, which no audit has seen."""
         work = work.with_state(local_floors=np.zeros_like(work.state.local_floors))
         sizes, self.audited = range(work.state.size, work.state.size + 1), np.inf
         errors = Errors(work.having(functionals=None), self.kind.interpolates)
-        work = errors.work.having(state=estimate.for_fields(errors, sizes, pool))
+        return errors.work.having(state=estimate.for_fields(errors, sizes, pool))
+
+    def _estimated(self, work: Workspace, pool: Sweep | None = None) -> Workspace:
+        """Return a new model with its estimate, and with its outputs if the goal names them."""
+        work = self._with_field_estimates(work, pool)
+        sizes = range(work.state.size, work.state.size + 1)
         if not self.goal.output_tols or work.state.is_provisional:
             return work
         work = with_functionals(work.with_state(output_tols=self.goal.output_tols), warn=False)
@@ -213,10 +231,21 @@ class Greedy:
                 self.truth_seconds.append(perf_counter() - start)
                 progress.say(f"{'-':>4} held out {work.space.describe(mu)}, to check the estimate")
 
-    def _settle(self) -> None:
-        """Give the model its final method, and an estimate that rests on held-out solutions."""
+    def project(self) -> None:
+        """Project the model, if it is provisional."""
         if self.work.state.is_provisional:
-            self.work = self._estimated(choice.settled(self.kind, self._bare, self.goal))
+            self.work = self._with_field_estimates(
+                choice.projected(self.kind, self._bare, self.goal)
+            )
+
+    def _check(self) -> int | None:
+        """Find out whether the model meets tol. Return the point that an audit blames, if any."""
+        self._calibrate()
+        return self._audit(self.tol) if self._meets_tol() else None
+
+    def _calibrate(self) -> None:
+        """Give the model its best method, and an estimate that rests on held-out solutions."""
+        self.project()
         self._hold_out()
         self.work = self._estimated(choice.best(self.kind, self.work, self.goal, is_final=True))
 

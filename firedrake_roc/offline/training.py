@@ -213,6 +213,8 @@ class Trainer:
                 if save and isinstance(outcome, Step):
                     save()
                 if interrupted():
+                    with progress.despite_earlier_interrupt():
+                        greedy.project()
                     return
 
     def train(
@@ -251,7 +253,8 @@ class Trainer:
                 raise
             self._follow(greedy)
             if self.work.state.size:
-                self.finish()
+                with progress.shown(write, lambda: False):  # a model needs its outputs
+                    self.finish()
                 if save:
                     save()
             if not greedy.stop_reason or interrupted():

@@ -10,6 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firedrake_roc.backend import progress
 from firedrake_roc.backend.arrays import owned
 from firedrake_roc.backend.elements import ordering
 from firedrake_roc.backend.parallel import reduced
@@ -61,6 +62,7 @@ class _Search:
         """
         streak, before = 0, len(self.cubature)
         for moment in samples:
+            progress.tick(f"quadrature rule of an output: {len(self.cubature)} weights so far")
             values = self._integrand(moment)
             if (miss := self.cubature.miss(values)) is None:
                 continue

@@ -56,7 +56,6 @@ class Equation:
         self.terms = self.integrals + self.dirichlet.terms
         self._loads = compile_loads(compiler, problem)
         self.linear, self.constant = self._linearity()
-        self._is_derived = compiler.is_derived
         self.free = np.ones(self.dofs.size, dtype=bool)
         self.free[self.dirichlet.indices] = False
 
@@ -92,15 +91,6 @@ class Equation:
         """Whether it has terms under the vertex rule, and none that must visit whole cells."""
         rules = (i.metadata().get("quadrature_rule") for i in self.problem.form.integrals())
         return "KMV" in rules and all(t.mass for t in self.integrals if t.kind == Kind.GENERAL)
-
-    @property
-    def is_separable(self) -> bool:
-        """Whether the parameters only scale fixed terms, so that no source or material can move."""
-        if self.dofs.comm.allreduce(not self.dirichlet.affine.all()) or self.script.shape:
-            return False
-        split = Separator(lambda _: False, self.script.is_symbol, self._is_derived)
-        integrals = lowered(self.problem.form).integrals()
-        return all(kind != Kind.GENERAL for i in integrals for _, kind in split(i.integrand()))
 
     def is_constraint(self, field: int) -> bool:
         """Return whether a field's equation has one linear operator, as div u = f has.

@@ -134,8 +134,25 @@ class _Run:
             follower.take(equation.unknown)
         for slot in script.slots_written(line):
             self._pass.written[position, slot] = follower.state[slot]
+        if solve and solve[0].problem.solver and solve[0].problem.conditions:
+            for slot, values in zip(solve[0].unknown, self._with_exact_conditions(solve[0])):
+                self._pass.written[position, slot] = values
         self._position += 1
         return solve
+
+    def _with_exact_conditions(self, equation: Equation) -> list[np.ndarray]:
+        """Return a solve's result, by slot, with the Dirichlet values that do not read the state.
+
+        Algebraic multigrid moves those a little. In a weak mode of the POD that noise would pass
+        for a trace, whose condition would take the place of the mode's equation.
+        """
+        parts, dirichlet = [self._follower.state[k] for k in equation.unknown], equation.dirichlet
+        vector, is_given = np.concatenate(parts), np.ones(len(dirichlet.indices), dtype=bool)
+        for term in (term for term in dirichlet.terms if term.state):
+            is_given &= term.region.counts == 0
+        exact = equation.boundary_values(self._script.present_values())
+        vector[dirichlet.indices[is_given]] = exact[is_given]
+        return np.split(vector, np.cumsum([len(part) for part in parts])[:-1])
 
     def catch_up(self, done: int) -> None:
         """Follow the first lines of the user's pass, where only our own are left among those."""

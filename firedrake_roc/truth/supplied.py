@@ -97,6 +97,6 @@ class Supplied:
     def root(self, points: np.ndarray) -> None:
         """Find no branch: the solutions are on theirs."""
 
-    def solve(self, mu: np.ndarray, *_: Any) -> Snapshot:
+    def solve(self, mu: np.ndarray, *_: Any, **__: Any) -> Snapshot:
         """Return the solution."""
         return self._known[(mu + 0.0).tobytes()]

@@ -1,6 +1,8 @@
 """One greedy step of a steady problem: lines 5 to 9 of the paper's Algorithm 1.
 
-Line 4, the choice of the parameter, is in `greedy.py`.
+`greedy.py` has swept the training set, in line 4, and chosen the parameter. The first step, from an
+empty basis, is lines 1 and 2. Unlike the paper's, the basis is orthogonal, so the eliminations of
+lines 6 and 8 serve only to choose points, in `reduction/points.py`. docs/paper.md says why.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +20,7 @@ from firedrake_roc.offline.steady.snapshots import (
     solved_from,
     sweep_tolerance,
 )
-from firedrake_roc.offline.tuning import NEAR, ROUND_OFF, SAMPLES
+from firedrake_roc.offline.tuning import NEAR, ROUND_OFF, SAMPLES, STOPPING_SHARE
 from firedrake_roc.online.data import Truncation
 from firedrake_roc.online.engine import Moment, Sweep
 from firedrake_roc.reduction import engines, methods
@@ -55,20 +57,22 @@ def grown(before: Workspace, truth: Any, index: int, goal: Goal) -> Growth:
     mu, start = before.state.training.points[index], perf_counter()
     snapshot = _truth_solution(before, truth, index)  # line 5
     seconds = perf_counter() - start
+    # If the snapshot is left out, the old model stays, with its own scales.
+    left_out = _marked(before, index, Status.REDUNDANT)
     if not (before.state.size or before.dofs.maxima(snapshot.vector).any()):
-        return Growth(_marked(before, index, Status.REDUNDANT), None, seconds, IN_SPAN)
+        return Growth(left_out, None, seconds, IN_SPAN)
 
     work = _rescaled(before, mu, snapshot.vector)
     split = _orthogonalised(work, snapshot.vector)  # line 6
-    prediction = _predicted(before, work, index, snapshot.vector, split)
+    prediction = _predicted(before, work, index, snapshot.vector, split)  # the residual of line 8
     noise = _noise_levels(before, work, snapshot)
     if reason := _why_redundant(work, snapshot, split, prediction, noise):
-        work = _with_held_out(_marked(before, index, Status.REDUNDANT), mu, snapshot.vector)
-        return Growth(work, prediction.sample, seconds, reason)
+        left_out = _with_held_out(left_out, mu, snapshot.vector)
+        return Growth(left_out, prediction.sample, seconds, reason)
 
     work = _without_held_out(_marked(work, index, Status.CHOSEN), mu)
-    basis, length = _longer_basis(work, split.remainder)
-    work = _with_new_rows(work, basis, prediction, goal)  # lines 7 and 8
+    basis, length = _longer_basis(work, split.remainder)  # the normalisation of line 7
+    work = _with_new_rows(work, basis, prediction, goal)  # the points of lines 7 and 8
     work = _with_basis(work, basis, np.append(split.coefficients, length))  # line 9
     return Growth(work.with_state(noise=noise), prediction.sample, seconds)
 
@@ -90,7 +94,8 @@ def _truth_solution(work: Workspace, truth: Any, index: int) -> Snapshot:
     if work.state.size:
         return solved_from(work, truth, points[index], work.state.sweep[[index]])
     root = truth.root(points)
-    return truth.solve(points[index], root and root.vector, False, root)
+    guess = None if root is None else root.vector
+    return truth.solve(points[index], guess, trusted=False, known=root)
 
 
 def _rescaled(work: Workspace, mu: np.ndarray, snapshot: np.ndarray) -> Workspace:
@@ -113,9 +118,9 @@ def _orthogonalised(work: Workspace, snapshot: np.ndarray) -> _Split:
 def _reduced_solution(work: Workspace, index: int, least_error: float) -> Sweep:
     """Return the sweep's result at a training point, or a finer one if the basis allows better."""
     swept = work.state.sweep[[index]]
-    if not swept.finite[0] or least_error >= 100 * sweep_tolerance(work.state):
+    if not swept.finite[0] or least_error * STOPPING_SHARE >= sweep_tolerance(work.state):
         return swept
-    engine = engines.sweeper(work, max(least_error / 100, 1e-14))
+    engine = engines.sweeper(work, max(least_error * STOPPING_SHARE, 1e-14))
     records = engine.sweep(work.state.training.points[[index]], swept.coefficients)
     finer = Sweep.from_records(engine.layout, records)
     return finer if finer.finite[0] else swept
@@ -126,7 +131,7 @@ def _predicted(
 ) -> _Prediction:
     """Return what the model `before` makes of a snapshot, measured on the scales of `work`."""
     mu, (equation,) = work.state.training.points[index], work.equations
-    if not before.state.size:
+    if not before.state.size:  # there is no model yet, so half the snapshot stands in
         return _Prediction(split.coefficients, equation.residual(snapshot / 2, mu), False, None)
     solution = _reduced_solution(before, index, split.errors.max())
     is_solved = bool(solution.finite[0])
@@ -197,25 +202,24 @@ def _with_new_rows(
         rows = chooser.choose(
             state, basis, work.scales, prediction.residual, weights, goal.over_collocate
         )
-    flags = sampling.from_residual + (False, True)[: len(rows)]
+    flags = sampling.from_residual + tuple(k == 1 for k in range(len(rows)))
     state = state.with_sampling(0, rows=(*sampling.rows, *rows), from_residual=flags)
+    # A loaded model forms its residuals again from these.
     predictions = np.pad(np.vstack([state.predictions, prediction.coefficients]), [(0, 0), (0, 1)])
     return work.having(state=replace(state, predictions=predictions))
 
 
-def _with_basis(work: Workspace, basis: np.ndarray, snapshot: np.ndarray) -> Workspace:
-    """Sample the equation on a basis of one more vector, given the new snapshot's coordinates."""
+def _with_basis(work: Workspace, basis: np.ndarray, latest: np.ndarray) -> Workspace:
+    """Sample the equation on a basis of one more vector, given the latest snapshot's coordinates."""
     state, dofs = work.state, work.dofs
     coordinates = np.pad(state.coordinates, [(0, 1), (0, 0), (0, 1)])
-    coordinates[-1, 0] = snapshot
+    coordinates[-1, 0] = latest
     gram = np.pad(state.gram, [(0, 0), (0, 1), (0, 1)])
     gram[:, -1] = gram[:, :, -1] = field_products(dofs, basis, basis[-1])
     peaks = np.vstack([state.peaks, dofs.maxima(basis[-1])])
     truncations = *state.truncations, Truncation.uncalibrated(peaks / work.scales)
     state = replace(state, coordinates=coordinates, gram=gram, peaks=peaks, truncations=truncations)
-    work, solutions = (
-        methods.sampled(work.having(state=state, vectors=basis), 0),
-        known_solutions(state),
-    )
+    work = methods.sampled(work.having(state=state, vectors=basis), 0)
+    solutions = known_solutions(state)
     state = state.with_truncation(weights=(methods.row_weights(work, 0, solutions),))
     return work.having(state=state, linearisations=(solutions[state.linearised_at],))
