@@ -18,9 +18,10 @@ def share(count):
     return np.array_split(np.arange(count), min(COMM.size, 2))[COMM.rank] if COMM.rank < 2 else []
 
 
-def fitted(columns, target, tolerance, comm=COMM):
+def fitted(columns, target, tolerance, comm=COMM, start=None):
     mine = np.array(share(len(columns)) if comm is COMM else range(len(columns)), dtype=int)
-    weights, misfit = active_set.fit(comm, columns[mine], mine.astype(float), target, tolerance)
+    order, start = mine.astype(float), None if start is None else start[mine]
+    weights, misfit = active_set.fit(comm, columns[mine], order, target, tolerance, start=start)
     return np.concatenate(comm.allgather(weights)), misfit
 
 
@@ -33,6 +34,8 @@ def test_the_active_set_ends_at_the_optimum(seed):
     weights, misfit = fitted(columns, target, 0)
     expected, least = nnls(columns.T, target)
     assert weights == pytest.approx(expected, rel=1e-7) and misfit == pytest.approx(least)
+    start = rng.uniform(0, 2, 12) * rng.integers(2, size=12)
+    assert fitted(columns, target, 0, start=start)[0] == pytest.approx(expected, rel=1e-7)
 
 
 @ranks

@@ -1,5 +1,6 @@
 """Sparse non-negative least squares, with the columns shared among the ranks."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,45 @@ class _Factors:
         )
 
 
+class _ActiveSet:
+    """The columns in use, with their positive weights. Every rank holds all of it."""
+
+    def __init__(self, comm: Any, columns: np.ndarray, target: np.ndarray, most: int) -> None:
+        self._comm, self._columns, self._target = comm, columns, target
+        self._factors = _Factors(len(target), most)
+        self.members: list[tuple[int, int]] = []  # a rank and an index each
+        self.weights = np.zeros(0)
+
+    def add(self, member: tuple[int, int], weight: float = 0.0) -> bool:
+        """Take a column, unless it lies in the span of the others."""
+        rank, index = member
+        column = self._comm.bcast(self._columns[index] if rank == self._comm.rank else None, rank)
+        if is_new := self._factors.append(column):
+            self.members.append(member)
+            self.weights = np.append(self.weights, weight)
+        return is_new
+
+    def optimise(self) -> list[tuple[int, int]]:
+        """Find the best positive weights. Return the members that had to leave."""
+        gone, x = [], self.weights
+        while (free := self._comm.bcast(self._factors.solve(self._target))).min(initial=1) <= 0:
+            # Go as far towards the unconstrained solution as the weights stay positive.
+            way = (x - free).clip(min=1e-300)
+            ratios = np.divide(x, way, out=np.full(len(x), np.inf), where=free <= 0)
+            leaving = int(ratios.argmin())
+            x = np.delete(x + ratios[leaving] * (free - x), leaving)
+            self._factors.delete(leaving)
+            gone.append(self.members.pop(leaving))
+        self.weights = free
+        return gone
+
+    def remainder(self) -> np.ndarray:
+        """Return what the members leave of the target."""
+        q = self._factors.q[: self._factors.count]
+        rest = self._target - (q @ self._target) @ q
+        return rest - (q @ rest) @ q
+
+
 def fit(
     comm: Any,
     columns: np.ndarray,
@@ -60,6 +100,7 @@ def fit(
     target: np.ndarray,
     tolerance: float,
     acceptable: float = 0.0,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, float]:
     """Find few weights x >= 0, so that the ranks' ``x @ columns`` add up to nearly the target.
 
@@ -77,6 +118,8 @@ def fit(
         The same on every rank.
     acceptable
         A larger misfit that will do, if the tolerance does not come soon after it.
+    start
+        This rank's weights from a similar fit.
 
     Returns
     -------
@@ -86,16 +129,21 @@ def fit(
     lengths = np.linalg.norm(columns, axis=1).clip(min=1e-300)
     columns /= lengths[:, None]
     most = min(len(target), comm.allreduce(len(columns)))
-    factors, tried = _Factors(len(target), most), np.zeros(len(columns), dtype=bool)
-    active: list[tuple[int, int]] = []  # a rank and an index each
-    x, rest = np.zeros(0), target
+    active, tried = _ActiveSet(comm, columns, target, most), np.zeros(len(columns), dtype=bool)
+    if start is not None:
+        mine = [(order[k], comm.rank, k, start[k] * lengths[k]) for k in np.flatnonzero(start)]
+        for _, rank, index, weight in sorted(chain(*comm.allgather(mine)))[:most]:
+            active.add((rank, index), weight)
+        active.optimise()
+        tried[[index for rank, index in active.members if rank == comm.rank]] = True
+    rest = active.remainder()
     short = shortlist = np.zeros(0, dtype=int)
     last = 6 * most  # on hard fits, most columns that enter leave again
     for count in range(last):
         misfit = comm.bcast(np.linalg.norm(rest))
         if misfit <= acceptable:
             last = min(last, int((1 + _OVERTIME) * count) + _SHORTLIST_LIFE)
-        if misfit <= tolerance or len(active) == most or count > last:
+        if misfit <= tolerance or len(active.members) == most or count > last:
             break
         found, scores = None, np.zeros(len(columns))
         if count % _SHORTLIST_LIFE and count > 2 * _SHORTLIST_LIFE:
@@ -104,32 +152,22 @@ def fit(
             is_useful = scores > _DEPENDENT * np.linalg.norm(rest)
             found = argmax(comm, scores * (is_useful & ~tried), order)
         if found is None:
-            progress.tick(f"quadrature rule: {len(active)} weights so far")
+            progress.tick(f"quadrature rule: {len(active.members)} weights so far")
             scores = columns @ rest * ~tried
             least = np.sort(np.concatenate(comm.allgather(scores)))[-_SHORTLIST:][0]
             short = np.flatnonzero(scores >= least - TIE * abs(least))
             shortlist = columns[short]
             if (found := argmax(comm, scores, order)) is None:
                 break
-        mine = found[0] == comm.rank
-        tried[found[1] if mine else []] = True
-        if not factors.append(comm.bcast(columns[found[1]] if mine else None, found[0])):
-            continue
-        active, x = [*active, found], np.append(x, 0)
-        while (free := comm.bcast(factors.solve(target))).min(initial=1) <= 0:
-            # Go as far towards the unconstrained solution as the weights stay positive.
-            way = (x - free).clip(min=1e-300)
-            ratios = np.divide(x, way, out=np.full(len(x), np.inf), where=free <= 0)
-            leaving = int(ratios.argmin())
-            x = np.delete(x + ratios[leaving] * (free - x), leaving)
-            factors.delete(leaving)
-            if (gone := active.pop(leaving)) != found and gone[0] == comm.rank:
-                tried[gone[1]] = False
-        x, q = free, factors.q[: factors.count]
-        rest = target - (q @ target) @ q
-        rest -= (q @ rest) @ q
+        if found[0] == comm.rank:
+            tried[found[1]] = True
+        if active.add(found):
+            for rank, index in active.optimise():
+                if rank == comm.rank and (rank, index) != found:
+                    tried[index] = False
+            rest = active.remainder()
     weights = np.zeros(len(columns))
-    for (rank, index), weight in zip(active, x):
+    for (rank, index), weight in zip(active.members, active.weights):
         if rank == comm.rank:
             weights[index] = weight / lengths[index]
     return weights, comm.bcast(float(np.linalg.norm(rest)))

@@ -72,6 +72,15 @@ def _candidates(work: Workspace, equation: Equation, count: int) -> Rule:
     return rule
 
 
+def _weights_on(candidates: Rule, rule: Rule) -> np.ndarray:
+    """Return a rule's weight of each candidate."""
+    parts = []
+    for family, (members, _) in candidates.items():
+        weights = dict(zip(*rule[family]))
+        parts.append([weights.get(member, 0.0) for member in members])
+    return np.concatenate(parts)
+
+
 @dataclass
 class _Fit:
     """The search for one equation's rule."""
@@ -151,7 +160,12 @@ class _Fit:
         return not self.work.comm.allreduce(left_out)
 
     def rule(
-        self, candidates: Rule, moments: list[Moment], mixers: np.ndarray, tol: float
+        self,
+        candidates: Rule,
+        moments: list[Moment],
+        mixers: np.ndarray,
+        tol: float,
+        last: Rule | None,
     ) -> tuple[Rule, bool]:
         """Return the fitted rule, and whether more candidates would make it better."""
         comm = self.work.comm
@@ -179,7 +193,8 @@ class _Fit:
         )
         target = np.concatenate([targets[sound].ravel(), size_targets])
         acceptable = _ACCEPTABLE * tolerance
-        weights, misfit = active_set.fit(comm, columns, order, target, tolerance, acceptable)
+        start = _weights_on(candidates, last) if last else None
+        weights, misfit = active_set.fit(comm, columns, order, target, tolerance, acceptable, start)
         shares = np.split(weights, np.cumsum([len(m) for m, _ in candidates.values()]))
         rule = {f: (m[w > 0], w[w > 0]) for (f, (m, _)), w in zip(candidates.items(), shares)}
         return rule, not is_all and misfit > acceptable
@@ -231,7 +246,7 @@ def fit_rule(
             moments[k] = replace(moment, state=state)
         candidates = _candidates(work, search.equation, count)
         mixers = search.mixers(last or candidates, moments)
-        is_rough, (last, wants_more) = not last, search.rule(candidates, moments, mixers, tol)
+        is_rough, (last, wants_more) = not last, search.rule(candidates, moments, mixers, tol, last)
         expected = rule_size(work.comm, last)
         if wants_more and count < _MOST_CANDIDATES:
             count *= 4

@@ -210,7 +210,7 @@ def _with_new_rows(
 
 
 def _with_basis(work: Workspace, basis: np.ndarray, latest: np.ndarray) -> Workspace:
-    """Sample the equation on a basis of one more vector, given the latest snapshot's coordinates."""
+    """Sample the equation on a longer basis, given the latest snapshot's coordinates."""
     state, dofs = work.state, work.dofs
     coordinates = np.pad(state.coordinates, [(0, 1), (0, 0), (0, 1)])
     coordinates[-1, 0] = latest
