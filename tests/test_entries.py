@@ -7,7 +7,7 @@ import irksome
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import check_gradients, values
+from helpers import check_gradients, choices, values
 from irksome import Dt, TimeStepper
 
 from firedrake_roc import Parameter, PointValue, ROCReducer, ROCWarning, TimeLoop
@@ -248,7 +248,17 @@ def test_each_function_is_held_to_its_own_size(factor, offset, method):
     checked = reducer.validate([[1.3]])[-1]
     errors = bar.errors(reducer, [u, other, total], passes_of(body), 40)
     assert errors.max() <= reducer.model.solve([1.3]).error_estimate <= 1e-3
-    assert checked == pytest.approx(errors.max(), rel=0.01)
+
+    def sizes_at(k):
+        bar.k.assign(k), t.assign(0), total.assign(0)
+        peaks = []
+        for _ in range(40):
+            passes_of(body)()
+            peaks.append([np.abs(values(f)[0]).max() for f in (u, other, total)])
+        return np.max(peaks, axis=0)
+
+    sizes = np.array([sizes_at(k) for k in (1.3, *choices(reducer)[:, 0])])
+    assert checked == pytest.approx((errors * sizes[0] / sizes.max(axis=0)).max(), rel=0.01)
 
 
 # Outputs that are zero nearly everywhere.

@@ -178,10 +178,10 @@ def test_validate_calls_the_function_on_plain_floats_with_nothing_wrapped():
     assert seen == [(float, True)]
     truth = steady(**POINT)
     ours = solution.outputs | {"u": reducer.reconstruct(solution)}
-    gaps = [
-        np.abs(flat(ours[n]) - flat(truth[n])).max() / np.abs(flat(truth[n])).max() for n in ours
-    ]
-    assert errors[-1] == pytest.approx(gaps, rel=1e-3)
+    runs = [truth, *(steady(**step.parameter) for step in reducer.history)]
+    sizes = [max(np.abs(flat(run[name])).max() for run in runs) for name in ours]
+    gaps = [np.abs(flat(ours[name]) - flat(truth[name])).max() for name in ours]
+    assert errors[-1] == pytest.approx(np.divide(gaps, sizes), rel=1e-3)
 
 
 @pytest.mark.parallel([1, 2])
