@@ -20,6 +20,7 @@ from firedrake_roc.offline.tuning import (
     OUTPUT_MARGIN,
     ROUND_OFF,
     SAMPLES,
+    SIGNAL_MARGIN,
     STOPPING_SHARE,
 )
 from firedrake_roc.online.data import Truncation
@@ -94,6 +95,8 @@ def _fitted(errors: Errors, size: int, pool: Sweep) -> dict[str, Any]:
         # The search picks where the model is worst, so the ratios of its steps lean high already.
         ratio = np.median(ratios, axis=0)
     factor = MARGIN * np.sqrt(max(1, SAMPLES / unseen)) * ratio
+    if work.script.inputs:
+        factor *= SIGNAL_MARGIN
     if work.state.training.supplied:
         factor = np.maximum(factor, MARGIN * _ratio_of_steps(work.state, size))
     floor = np.maximum(factor * usual, ROUND_OFF)
@@ -117,6 +120,15 @@ def largest_estimate(state: State) -> float:
     return float(found[state.training.solvable].max())
 
 
+def _where_sensitive(ratios: np.ndarray, slopes: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """Scale an output's ratios of error, from their samples' sensitivities up to the local ones."""
+    together = _rms(ratios) * np.maximum(1, local / (_rms(slopes) or np.inf))
+    # Where the slopes differ widely, that rests on the steepest sample alone. A ratio beyond its
+    # slope comes from quadrature or a switch, and does not grow with the sensitivity.
+    shares = ratios / np.maximum(ratios, slopes)
+    return np.maximum(together, _rms(shares) * local)
+
+
 def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
     """Return each output's ratio of true error to the fields', around each of the centres.
 
@@ -124,7 +136,9 @@ def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
     which it is zero, as one above a limit mostly is, show nothing.
     """
     # The basis may span the held-out snapshots of a user's grid, so smaller models always count.
-    wanted = 2 * SAMPLES if errors.work.state.training.supplied else SAMPLES
+    is_supplied = errors.work.state.training.supplied
+    wanted = 2 * SAMPLES if is_supplied else SAMPLES
+    worst = max((sample.errors.max() for sample in errors.samples(size)), default=0.0)
     found: list[list[tuple[float, float]]] = [[] for _ in errors.sensitivities[0]]
     usual_estimate = _usual(errors.work.state.sweep.estimate)
     for n in [size] if errors.work.state.bases else range(size, 0, -1):
@@ -134,14 +148,17 @@ def _output_factors(errors: OutputErrors, size: int) -> np.ndarray:
             # A run that the basis spans shows the error of a quadrature rule, but none of its own.
             if sample.errors.max() < NOISE < usual_estimate and not errors.interpolates:
                 continue
+            # A smaller model that spans a snapshot too would only repeat the noise of its storage.
+            if is_supplied and n < size and sample.errors.max() < NEAR * worst:
+                continue
             ratios = np.maximum(gaps, ROUND_OFF * values) / max(sample.errors.max(), ROUND_OFF)
             for k in (k for k in lacking if 0 < ratios[k] < np.inf):
                 found[k].append((ratios[k], slopes[k]))
     local = errors.local_sensitivities
     factors = np.broadcast_to(local.max(axis=0) + np.finfo(float).tiny, local.shape).copy()
-    for k in (k for k, pairs in enumerate(found) if pairs):
-        ratio, slope = _rms(found[k])
-        factors[:, k] = OUTPUT_MARGIN * ratio * np.maximum(1, local[:, k] / (slope or np.inf))
+    for k, pairs in ((k, pairs) for k, pairs in enumerate(found) if pairs):
+        ratios, slopes = np.transpose(pairs)
+        factors[:, k] = OUTPUT_MARGIN * _where_sensitive(ratios, slopes, local[:, k])
     return np.maximum(factors, errors.least_ratios)
 
 

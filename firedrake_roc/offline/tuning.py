@@ -10,6 +10,8 @@ SAMPLES = 6
 MARGIN = 3.0
 # On top of that, for the scatter in an output's ratio to the fields' error. It too covers 99%.
 OUTPUT_MARGIN = 4 / 3
+# And for inputs, whose signals differ from the training runs more than parameters can.
+SIGNAL_MARGIN = 4 / 3
 # The last greedy steps, whose largest projection error stands for that of the basis. One alone
 # scatters so much that a check would often come too early.
 RECENT = 3
