@@ -13,6 +13,8 @@
  * True roots are seldom that bad, and false ones are mostly far worse. */
 #define ROC_DOUBTFUL_RATIO 10
 #define ROC_DOUBTFUL_ERROR 1e-3
+/* Further anchors that are tried before a solve fails. Each failure costs so many more descents. */
+#define ROC_SPARE_ANCHORS 3
 
 /* Makes the solver's iterate the steady state, and measures it. */
 static void adopt(Run *r, Solver *s)
@@ -73,6 +75,25 @@ static void consider(const Run *r, const Solver *s, Candidate *best)
     *best = (Candidate){best->c, indicator(r), s->sensitivity, r->so_far, 1};
 }
 
+/* Starts from the next nearest anchors in turn, since a kink may lie between the nearest one and
+ * the root. Returns whether one has led to a root that is not doubtful. It spoils r->distances. */
+static int search_from_neighbours(Run *r, Solver *s, double *fields)
+{
+    const Model *m = &r->model;
+    int anchor = r->anchor;
+    for (int tried = 0; tried < ROC_SPARE_ANCHORS; tried++) {
+        r->distances[anchor] = INFINITY;
+        for (int a = 0; a < m->anchors; a++) {
+            const int shares_basis = m->bases == 1 || m->anchor_basis[a] == m->basis;
+            if (shares_basis && r->distances[a] < r->distances[anchor]) anchor = a;
+        }
+        if (isinf(r->distances[anchor])) break;
+        copy(s->c, m->anchor_fit + (size_t)anchor * m->monomials * m->ld, m->ld);
+        if (solve_by_descent(r, s, CAUTIOUS, fields) && !is_doubtful(r, s)) return 1;
+    }
+    return 0;
+}
+
 /* Tries the anchor's polynomial and the anchor itself as starts, first with bold steps and then
  * without, until a root is not doubtful. Of doubtful ones it takes the best. */
 static int search_for_root(Run *r, Solver *s, int has_doubtful_root, double *fields)
@@ -93,7 +114,7 @@ static int search_for_root(Run *r, Solver *s, int has_doubtful_root, double *fie
         has_cautious_root |= !s->was_bold;
         consider(r, s, &best);
     }
-    if (!best.is_found) return 0;
+    if (!best.is_found) return !s->equation.linear && search_from_neighbours(r, s, fields);
     copy(s->c, best.c, r->model.ld);
     copy(r->at.state, best.c, r->model.ld);
     r->so_far = best.progress, s->sensitivity = best.sensitivity;
