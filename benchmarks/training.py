@@ -104,5 +104,5 @@ def cost(name, n):
         "solver": solving,
         "script": mean_seconds(script, parameters),
         "memory": memory,
-        "error": np.max(reducer.validate(4)[-1]),
+        "error": reducer.validate(random_points(parameters, 4))[-1],
     }

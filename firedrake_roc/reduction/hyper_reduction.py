@@ -249,6 +249,6 @@ def fit_rule(
         is_rough, (last, wants_more) = not last, search.rule(candidates, moments, mixers, tol, last)
         expected = rule_size(work.comm, last)
         if wants_more and count < _MOST_CANDIDATES:
-            count *= 4
+            count = min(4 * count, _MOST_CANDIDATES)
         elif not (is_rough or _ROWS_A_WEIGHT * expected > int(wanted) * rows < _MOST_ROWS - rows):
             return last
