@@ -12,7 +12,7 @@ TOL = 1e-2
 
 
 @pytest.mark.parametrize("make", firedrake_demos.REDUCED)
-@pytest.mark.slow(but=["[burgers]"])
+@pytest.mark.slow
 def test_a_demo_agrees_with_its_own_run_within_the_estimate(make):
     demo = make()
     reducer = ROCReducer(demo.simulate, demo.parameters, outputs=demo.outputs)

@@ -175,6 +175,7 @@ def test_by_collocation(kind):
     check_exact(rod, kind(rod), method="collocation")
 
 
+@pytest.mark.slow
 def test_new_kinds_of_entry_in_a_time_loop():
     rod = Rod()
     V, u, old, f, v = rod.V, rod.u, rod.old, rod.f, rod.v
@@ -221,6 +222,7 @@ def test_solve_leaves_a_clock_that_nothing_reads_and_says_nothing_of_a_condition
     assert float(rod.t) == pytest.approx(0.2 * STEPS)
 
 
+@pytest.mark.slow
 def test_lines_for_printing_cost_nothing_and_can_be_reconstructed():
     rod = Rod()
     slope, seldom = Function(FunctionSpace(rod.V.mesh(), "DG", 0)), Function(rod.V)
@@ -248,7 +250,7 @@ def test_lines_for_printing_cost_nothing_and_can_be_reconstructed():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", [steady_chain, steady_start])
-@pytest.mark.slow(but=["nprocs=1-steady_chain"])
+@pytest.mark.slow
 def test_outputs_gradients_files_and_exports(kind, shared_path, monkeypatch):
     rod, mu = Rod(24), np.array([1.3, 0.45])
     outputs = {"cube": rod.old**3 * dx, "probe": PointValue(rod.f * rod.u, [0.4])}

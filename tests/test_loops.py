@@ -57,6 +57,7 @@ def heat():
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow(but=["nprocs=1"])
 def test_tol_is_delivered_and_estimated():
     _, reducer, runs = heat()
     errors = runs.errors(reducer)
@@ -66,6 +67,7 @@ def test_tol_is_delivered_and_estimated():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(but=["nprocs=1"])
 def test_a_truncated_loop_has_the_errors_and_the_estimate_of_its_size():
     _, reducer, runs = heat()
     validated, worst = reducer.validate(runs.points), []

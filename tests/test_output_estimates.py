@@ -151,6 +151,7 @@ def test_bad_tolerances(tol, cause):
         case("steady")[0]().train(tol=tol)
 
 
+@pytest.mark.slow
 def test_an_output_of_what_is_set_before_the_loop():
     """The basis holds that field exactly in the known runs, which so show none of its error."""
     rod = Rod(30)

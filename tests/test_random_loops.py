@@ -16,7 +16,7 @@ SEEDS = range(*map(int, os.environ.get("FIREDRAKE_ROC_SEEDS", "0:9").split(":"))
 @pytest.mark.filterwarnings("ignore:Training")
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("form", ["list", "function", "irregular"])
-@pytest.mark.slow(but=["list-0]", "irregular-0]"])
+@pytest.mark.slow(but=["list-0]"])
 def test_a_whole_basis_gives_the_same_lines_run_by_firedrake(seed, form):
     loop = RandomLoop(seed)
     if loop.must_be_refused and form == "list":

@@ -63,7 +63,7 @@ def test_errors_estimates_and_gradients(name, method, limit):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.slow(but=["nprocs=1"])
+@pytest.mark.slow
 def test_solve_moves_the_mesh_and_nothing_else_does(shared_path):
     script, reducer = trained("darcy_wedge")
     mesh, mu = script.mesh, [1.7, 0.4, 2.0]

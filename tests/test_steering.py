@@ -206,6 +206,7 @@ def test_lists_have_their_own_lengths():
 
 @pytest.mark.parallel([1, 2])
 @each(adaptive_steps, thermostat)
+@pytest.mark.slow
 def test_a_file_loads_and_goes_on_training(function, shared_path):
     first, second = ROCReducer(function, RANGES), ROCReducer(function, RANGES)
     expected = first.train(20, max_size=3, progress=False).solve(POINT).outputs

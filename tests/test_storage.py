@@ -47,7 +47,7 @@ def summary(reducer, script):
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("name", MAKERS)
 @pytest.mark.parametrize("method", ["auto", "collocation"])
-@pytest.mark.slow(but=["p2"])
+@pytest.mark.slow(but=["auto-p2"])
 def test_save_on_two_ranks_and_load_on_one_and_three(name, method, shared_path):
     def build(comm):
         script = MAKERS[name](comm)

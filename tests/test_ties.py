@@ -67,7 +67,7 @@ CASES = {
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow(but=["nprocs=1-triangles"])
+@pytest.mark.slow
 def test_an_interface_through_quadrature_points(name, python, tmp_path):
     script, outputs = CASES[name]()
     truths, reducer = Truths(script, [[0.33], [2.7]], outputs), script.reducer(outputs=outputs)

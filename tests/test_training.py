@@ -147,6 +147,7 @@ def test_a_coarse_training_set_does_not_pass_for_tol():
 
 @everywhere
 @pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.slow(but=["nprocs=1", "nprocs=2"])
 def test_bratu_past_its_fold(strict):
     script = bratu(4.5)
     script.options["solver_parameters"]["snes_error_if_not_converged"] = strict

@@ -110,6 +110,7 @@ def test_second_order(name, mu):
     assert order == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     mesh = grid(6, [(-1, 1)] * 3)
     V = FunctionSpace(mesh, "Q", 1)
