@@ -7,6 +7,8 @@ from helpers import Truths, output_errors, random_points
 from scripts import Script, unknown
 
 from firedrake_roc import Parameter, ROCReducer
+from firedrake_roc.reduction import state
+from firedrake_roc.reduction.test_spaces import suitable_spaces
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training")
 
@@ -39,6 +41,16 @@ def test_no_false_root_is_marked_as_converged():
     assert batch.converged.all() and batch.error_estimate.max() < 1e-2
     worst = points[np.argsort(batch.error_estimate)[-5:]]
     assert Truths(script, worst).errors(reducer).max() < 2e-3
+
+
+@pytest.mark.parametrize("drift", [0, 0.1])
+@pytest.mark.slow
+def test_a_sharp_nonlinearity_is_not_taken_for_asymmetry(drift):
+    script = sliding_slab()
+    script.F += Constant(drift) * script.u.dx(0) * TestFunction(script.u.function_space()) * dx
+    reducer = script.reducer()
+    reducer.train(16, max_size=3, progress=False)
+    assert (state.TestSpace.GALERKIN in suitable_spaces(reducer._work, 0)) == (drift == 0)
 
 
 def membrane():

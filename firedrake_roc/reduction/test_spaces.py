@@ -15,8 +15,10 @@ from firedrake_roc.reduction.workspace import Workspace
 from firedrake_roc.statement.expressions import fields_of
 from firedrake_roc.truth.adjoint import AdjointSolver
 
-# The step of differences of the residual, and the asymmetry that their round-off stays below.
-_STEP, _ASYMMETRY = 1e-6, 1e-8
+# The steps of differences of the residual, and the asymmetry that their round-off stays below.
+_STEPS, _ASYMMETRY = (1e-6, 1e-7, 1e-8), 1e-8
+# From one step to the next, a central difference's error falls a hundredfold: at least by this.
+_FALL = 10
 # Unlike a zero block, a definite operator takes noise to noise at least this much like it.
 _LIKENESS = 0.2
 # A trace smaller than this, next to its vector, is round-off that orthogonalisation has blown up.
@@ -35,6 +37,21 @@ def _units(work: Workspace, number: int) -> np.ndarray:
     equation = work.equations[number]
     scales = work.scales[equation.fields]
     return equation.dofs.spread(np.where(scales > 1e-99, scales**-2.0 / equation.dofs.counts, 0))
+
+
+def _vanishes(asymmetries: Iterator[float]) -> bool:
+    """Return whether the asymmetries at ever shorter steps are only the error of the differences.
+
+    A sharp nonlinearity makes that error large, but unlike a true asymmetry it falls with the step.
+    """
+    previous = np.inf
+    for asymmetry in asymmetries:
+        if asymmetry < _ASYMMETRY:
+            return True
+        if not asymmetry < previous / _FALL:
+            return False
+        previous = asymmetry
+    return True
 
 
 def suitable_spaces(work: Workspace, number: int) -> tuple[TestSpace, ...]:
@@ -59,23 +76,24 @@ def suitable_spaces(work: Workspace, number: int) -> tuple[TestSpace, ...]:
         for k in (1e4, 3e4)
     )
 
-    def jacobian_times(vector: np.ndarray) -> np.ndarray:
-        ahead, behind = (
-            equation.interior(here + h * vector, moment.values) for h in (_STEP, -_STEP)
-        )
-        return (ahead - behind) * equation.free
+    def jacobian_times(vector: np.ndarray, step: float = _STEPS[0]) -> np.ndarray:
+        ahead, behind = (equation.interior(here + h * vector, moment.values) for h in (step, -step))
+        return (ahead - behind) * equation.free / (2 * step)
 
-    likeness, energy, response = [], 0.0, np.zeros(dofs.size)
+    likeness, energy = [], 0.0
     for inside in np.eye(len(dofs.fields)):
         mask = dofs.spread(inside)
-        response += (change := jacobian_times(x * mask))
+        change = jacobian_times(x * mask)
         noise, echo = x * mask / scales, change * weights * mask
         product, own = reduced(comm, [noise @ echo, (x * mask) @ change])
         likeness.append(product / (dofs.norm(noise) * dofs.norm(echo) or np.inf))
         energy += abs(own)
-    asymmetry = abs(reduced(comm, y @ response - x @ jacobian_times(y)))
+    asymmetries = (
+        abs(reduced(comm, y @ jacobian_times(x, step) - x @ jacobian_times(y, step))) / energy
+        for step in _STEPS
+    )
     is_definite = min(likeness) > _LIKENESS or max(likeness) < -_LIKENESS
-    if is_definite and (work.script.steps or asymmetry < _ASYMMETRY * energy):
+    if is_definite and (work.script.steps or _vanishes(asymmetries)):
         return (TestSpace.GALERKIN, *adjoints)
     return adjoints
 
