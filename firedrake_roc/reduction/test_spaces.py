@@ -39,12 +39,12 @@ def _units(work: Workspace, number: int) -> np.ndarray:
     return equation.dofs.spread(np.where(scales > 1e-99, scales**-2.0 / equation.dofs.counts, 0))
 
 
-def _vanishes(asymmetries: Iterator[float]) -> bool:
+def _vanishes(asymmetries: Iterator[np.ndarray]) -> bool:
     """Return whether the asymmetries at ever shorter steps are only the error of the differences.
 
     A sharp nonlinearity makes that error large, but unlike a true asymmetry it falls with the step.
     """
-    previous = np.inf
+    previous = np.array(np.inf)
     for asymmetry in asymmetries:
         if asymmetry < _ASYMMETRY:
             return True
